@@ -1,0 +1,1 @@
+"""The parts of the command line. None of them loads NumPy or MPI until a command runs."""

@@ -1,0 +1,78 @@
+"""Starting the ranks for `-n`, knowing one's place among them, and leaving."""
+
+import ctypes
+import os
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+from ..errors import ContigoError, UsageError
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_STARTED = "CONTIGO_STARTED_RANKS"
+_PATIENCE_SECONDS = 1.0
+
+
+def is_first() -> bool:
+    """Whether this process speaks for the job. It works before MPI starts, and under the wrong launcher."""
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        return bool(mpi.COMM_WORLD.rank == 0)
+    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
+
+
+def start_ranks(count: int | None) -> None:
+    """Become the launcher of `count` copies of this command, unless this is one of them."""
+    if count is None or _STARTED in os.environ:
+        return
+    if any(name in os.environ for name in _RANK_VARIABLES[:3]):
+        raise UsageError("-n starts the ranks itself: leave it out under mpiexec or srun")
+    if count > 1:
+        command = [*launcher(count), *_this_command()]
+        os.execve(command[0], command, {**os.environ, _STARTED: str(count)})
+
+
+def launcher(count: int) -> list[str]:
+    """The start of a command that runs `count` ranks with the MPI library that mpi4py loads."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    from ..dht.mpi import MPI
+
+    vendor, library = MPI.get_vendor()[0], _library_of(MPI.__file__)
+    # Debian keeps all MPIs in one prefix, and tells their launchers apart by a suffix.
+    names = (f"mpiexec.{vendor.replace(' ', '').lower()}", "mpiexec")
+    for path in (prefix / "bin" / name for prefix in library.parents[1:5] for name in names):
+        if os.access(path, os.X_OK):
+            options = ["--oversubscribe", "--allow-run-as-root", "--quiet"] if vendor == "Open MPI" else []
+            return [str(path), *options, "-n", str(count)]
+    raise ContigoError(f"no mpiexec lies beside {library}: start the ranks with your cluster's launcher")
+
+
+def _library_of(extension: str) -> Path:
+    found = (ctypes.c_char_p * 4)()  # a Dl_info, whose first field is the file
+    ctypes.CDLL(None).dladdr(ctypes.cast(ctypes.CDLL(extension).MPI_Init, ctypes.c_void_p), found)
+    return Path(os.path.realpath(os.fsdecode(found[0] or b"")))
+
+
+def _this_command() -> list[str]:
+    program = ["-m", "contigo"] if sys.argv[0].endswith("__main__.py") else [sys.argv[0]]
+    return [sys.executable, *program, *sys.argv[1:]]
+
+
+def leave(status: int) -> NoReturn:
+    """Exit without taking the interpreter apart, which would be a tenth of a short run."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        mpi.Finalize()
+    elif status and not is_first():
+        time.sleep(
+            _PATIENCE_SECONDS
+        )  # a launcher kills all ranks when one fails, perhaps before the first has spoken
+    elif mpi and mpi.Is_initialized():
+        mpi.Finalize()
+    os._exit(status)

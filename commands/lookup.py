@@ -1,0 +1,93 @@
+"""`contigo query` and `contigo serve`. With --server, no MPI is loaded."""
+
+import os
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import pyarrow as pa
+
+from ..dht.arrow import strings_from_arrow, strings_to_arrow, to_arrow
+from ..dht.native import Array
+from ..dht.paths import STANDARD_OUTPUT, blaming
+from ..dht.routing import Ragged
+from ..errors import UsageError, interruption
+from ..kmer import kmers, streams
+from ..kmer.query import query_lines
+from .launch import is_first
+
+DEFAULT_PORT = 8815
+
+
+def query(
+    sequences: str,
+    table: str | None = None,
+    server: str | None = None,
+    token_file: str | None = None,
+    tls_roots: str | None = None,
+) -> None:
+    if (table is None) == (server is None):
+        raise UsageError("give TABLE and SEQUENCES, or --server and SEQUENCES")
+    if table is not None:
+        from ..kmer.indices import CountIndex
+
+        with CountIndex.load(None, table) as index:
+            if is_first():  # its finds are one-sided, and the lines keep their order
+                _print(query_lines(sequences, index.k, index._counts))
+    elif server is not None and is_first():
+        from ..client import Client
+
+        with Client(
+            server, token=_token(token_file), tls_roots=_read(tls_roots) if tls_roots else None
+        ) as client:
+
+            def lookup(nodes: Array) -> Array:
+                text = kmers.to_text(nodes, client.k)
+                return client.count(strings_to_arrow(text.data, text.offsets, pa.large_string()))
+
+            _print(query_lines(sequences, client.k, lookup))
+
+
+def serve(
+    table: str,
+    host: str = "127.0.0.1",
+    port: int = DEFAULT_PORT,
+    token_file: str | None = None,
+    tls_cert: str | None = None,
+    tls_key: str | None = None,
+) -> None:
+    from ..dht import service
+    from ..kmer.indices import CountIndex
+
+    if (tls_cert is None) != (tls_key is None):
+        raise UsageError("--tls-cert and --tls-key go together")
+    tls = (_read(tls_cert), _read(tls_key)) if tls_cert and tls_key else None
+    endpoint = service.Endpoint(host, port, _token(token_file), tls)
+    with suppress(KeyboardInterrupt), CountIndex.load(None, table) as index:  # a signal is how a service ends
+
+        def answer(request: pa.Table) -> pa.Table:
+            if request.column_names.count("kmer") != 1:
+                raise UsageError("a request needs one column named kmer")
+            nodes = kmers.parse(Ragged(*strings_from_arrow(request["kmer"])), index.k)
+            return pa.Table.from_arrays([to_arrow(index._counts(nodes))], ["count"])
+
+        service.serve(index.map._team, endpoint, {"k": index.k, "kmers": index.size()}, answer)
+
+
+def _print(parts: Iterable[Array]) -> None:
+    with blaming(STANDARD_OUTPUT), suppress(BrokenPipeError):  # `| head` has seen enough
+        for part in parts:
+            if interruption.is_set():
+                raise KeyboardInterrupt
+            sys.stdout.buffer.write(part.data)
+        sys.stdout.buffer.flush()
+
+
+def _read(path: str) -> bytes:
+    with streams.blaming(path):
+        return Path(path).read_bytes()
+
+
+def _token(path: str | None) -> str | None:
+    return _read(path).decode(errors="replace").strip() if path else os.environ.get("CONTIGO_TOKEN") or None

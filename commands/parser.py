@@ -1,0 +1,239 @@
+"""The commands and their options. Only what the user gives is passed on, so defaults live with the functions."""
+
+import argparse
+import io
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from typing import Any
+
+from .. import __version__
+from .launch import is_first, leave
+
+_EXAMPLES = """examples:
+  contigo contigs reads_1.fq.gz reads_2.fq.gz -o contigs.fa -n 4
+  mpiexec -n 64 contigo contigs reads.fq -k 51 --min-count auto -o contigs.fa
+  contigo count reads.fq.gz -o counts.parquet && contigo unitigs counts.parquet --clean -o graph.gfa
+
+`contigo COMMAND --help` lists a command's options."""
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def _count_or_auto(text: str) -> int | str:
+    return text if text == "auto" else _positive(text)
+
+
+def _list_of(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    return lambda text: [convert(item) for item in text.split(",")]
+
+
+def _option(metavar: str, help: str, type: Callable[[str], Any] = str) -> dict[str, Any]:
+    return {"metavar": metavar, "help": help, "type": type}
+
+
+def _flag(help: str) -> dict[str, Any]:
+    return {"action": "store_true", "help": help}
+
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "-n": _option("N", "start N ranks, with the launcher of the loaded MPI library", _positive),
+    "--quiet": _flag("print only warnings and errors"),
+    "--report": _option("FILE", "write options, versions, results and the cost of each stage as JSON"),
+    "--trace": _option("FILE", "record stages and one-sided operations, for Perfetto or `contigo replay`"),
+    "--phred": {"type": int, "choices": (33, 64), "help": "the offset of the qualities (detected)"},
+    "--tmp-dir": _option("DIR", "where k-mers are spilled and pipes are saved ($TMPDIR)"),
+    "-k": _option("K", "k-mer length, 3 to 255 (31)", int),
+    "--max-memory": _option(
+        "SIZE", "for all ranks on a node together, such as 2G (the machine's or cgroup's)"
+    ),
+    "--min-count": _option("N", "the count that makes a k-mer solid, or auto (2)", _count_or_auto),
+    "--min-quality": _option("Q", "the Phred score that a base needs to vote as an extension (20)", int),
+    "--counter": {
+        "choices": ("bins", "bloom"),
+        "help": "bloom is slower, and needs no memory for the input (bins)",
+    },
+    "--placement": {"choices": ("minimizer", "hash"), "help": "how k-mers are dealt to ranks (minimizer)"},
+    "--backend": _option("NAME", "walk, doubling, mep, paragraph or sort (walk)"),
+    "--no-local-merge": {
+        "action": "store_false",
+        "dest": "local_merge",
+        "help": "show the backend single k-mers",
+    },
+    "--min-length": _option("N", "leave out sequences of fewer bases (0)", int),
+    "--format": {"choices": ("ufx", "cs267"), "help": "the inputs are k-mer files; cs267 is single-stranded"},
+    "--edges": {
+        "choices": ("overlap", "reads"),
+        "help": "link all k-mers that overlap, or those seen together (overlap)",
+    },
+    "--clean": _flag("remove tips, bubbles and weak links"),
+    "--tip-length": _option("N", "the longest tip to remove, in bases (4k)", int),
+    "--bubble-length": _option("N", "the longest arm of a bubble to remove, in bases (4k)", int),
+    "--weak-ratio": _option(
+        "R", "cut links to chains below this share of a sibling's mean count (0.1)", float
+    ),
+    "--kmers": {"choices": ("packed", "text"), "help": "how Parquet stores them (packed)"},
+    "--histogram": _option("FILE", "write the histogram of counts as TSV, or as a .png, .svg or .pdf plot"),
+    "--max-count": _option("N", "ignore k-mers that occur more often", _positive),
+    "--paired": _flag("keep mates together: one interleaved file, or files two by two"),
+    "--bins": _option("DIR", "write the reads here, never splitting a component"),
+    "--bin-count": _option("N", "the most bins to write (16)", _positive),
+    "--backends": _option(
+        "A,B", "backends and variants, such as walk,mep:ends,sort:naive (all)", _list_of(str)
+    ),
+    "--placements": _option("A,B", "(minimizer,hash)", _list_of(str)),
+    "--ranks": _option(
+        "P,Q", "rank counts to sweep, up to the number started (all ranks)", _list_of(_positive)
+    ),
+    "--lists": _option("N", "with no inputs: this many synthetic lists", _positive),
+    "--length": _option("L", "of this many nodes each", _positive),
+    "--genome": _option("FILE", "write the genome as FASTA"),
+    "--genome-size": _option("N", "in bases (1000000)", _positive),
+    "--coverage": _option("X", "(30)", float),
+    "--read-length": _option("N", "(150)", _positive),
+    "--error-rate": _option("P", "substitutions for each base (0.002)", float),
+    "--seed": _option("N", "(1)", int),
+    "--host": _option("ADDRESS", "any but the default needs a token and TLS (127.0.0.1)"),
+    "--port": _option("N", "0 takes a free one (8815)", int),
+    "--token-file": _option("FILE", "a file that holds the token ($CONTIGO_TOKEN)"),
+    "--tls-cert": _option("FILE", "the server's certificate, as PEM"),
+    "--tls-key": _option("FILE", "its private key, as PEM"),
+    "--tls-roots": _option("FILE", "certificates to trust, as PEM"),
+    "--server": _option("ADDRESS", "ask a running `contigo serve`, and name no TABLE"),
+}
+
+_JOB = "-n --quiet --report --trace"
+_COUNTING = "-k --min-count --min-quality --phred --counter --max-memory --tmp-dir"
+_CHAINS = f"{_COUNTING} --placement --backend --no-local-merge --min-length"
+_READS = "FASTA, FASTQ or Parquet reads, compressed or not; a list of files; or - for standard input"
+
+
+def _build() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    description = "Genome contigs from reads, on a distributed hash table in MPI one-sided windows."
+    parser = argparse.ArgumentParser("contigo", description=description, epilog=_EXAMPLES, **layout)
+    parser.add_argument("--version", action="version", version=f"contigo {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(
+        name: str, help: str, example: str, options: str, output: str = "", inputs: str = ""
+    ) -> argparse.ArgumentParser:
+        epilog = f"example:\n  contigo {name} {example}"
+        own = commands.add_parser(
+            name, help=help, description=help, epilog=epilog, argument_default=argparse.SUPPRESS, **layout
+        )
+        if inputs:
+            own.add_argument(
+                "inputs", nargs="*" if name == "compare" else "+", default=[], metavar="INPUT", help=inputs
+            )
+        if output:
+            own.add_argument("-o", "--output", required=True, metavar="OUT", help=output)
+        for option in options.split():
+            own.add_argument(option, **_OPTIONS[option])
+        return own
+
+    command(
+        "contigs",
+        "Meraculous contigs: the main job",
+        "reads_1.fq.gz reads_2.fq.gz -k 31 -o contigs.fa -n 2",
+        f"{_CHAINS} --format {_JOB}",
+        "FASTA; .gz compresses, and - is standard output",
+        f"{_READS}; or a saved k-mer table; or UFX files",
+    )
+    command(
+        "unitigs",
+        "the compacted de Bruijn graph",
+        "reads.fq.gz --min-count 3 --clean -o graph.gfa -n 2",
+        f"{_CHAINS} --edges --clean --tip-length --bubble-length --weak-ratio {_JOB}",
+        "FASTA with links, or GFA 1 if it ends in .gfa",
+        f"{_READS}; or a saved k-mer table",
+    )
+    command(
+        "count",
+        "a table of the solid k-mers",
+        "reads.fq.gz -o counts.parquet --histogram counts.png -n 2",
+        f"{_COUNTING} --placement --kmers --histogram {_JOB}",
+        "OUT.parquet, OUT.tsv or OUT.ufx",
+        f"{_READS}; or a saved k-mer table",
+    )
+    query = command(
+        "query",
+        "the count of each k-mer of some sequences",
+        "counts.parquet genes.fa",
+        "--server --token-file --tls-roots -n --quiet",
+    )
+    query.add_argument("table", nargs="?", metavar="TABLE", help="from `contigo count`")
+    query.add_argument("sequences", metavar="SEQUENCES", help="a FASTA or FASTQ file, or one sequence")
+    serve = command(
+        "serve",
+        "answer queries over Arrow Flight",
+        "counts.parquet --port 8815 -n 2",
+        "--host --port --token-file --tls-cert --tls-key -n --quiet",
+    )
+    serve.add_argument("table", metavar="TABLE", help="from `contigo count`")
+    command(
+        "partition",
+        "the connected components of the reads",
+        "reads_1.fq reads_2.fq --paired -o labels.tsv --bins bins -n 2",
+        f"-k --max-count --paired --bins --bin-count --phred --max-memory --tmp-dir {_JOB}",
+        "each read's label, as OUT.tsv or OUT.parquet",
+        _READS,
+    ).add_argument("--min-count", **_option("N", "ignore k-mers that occur less often (1)", _positive))
+    command(
+        "compare",
+        "every backend on one graph",
+        "reads.fq.gz -o comparison --ranks 1,2 -n 2",
+        f"--backends --placements --no-local-merge --ranks --lists --length {_COUNTING} --format {_JOB}",
+        "a directory for report.html and results.parquet",
+        "as for contigs",
+    ).add_argument("--repeats", **_option("N", "runs of each setting (3)", _positive))
+    command(
+        "convert",
+        "reads as Parquet, which ranks can share",
+        "reads.fq.gz -o reads.parquet",
+        f"--phred {_JOB}",
+        "OUT.parquet",
+        _READS,
+    )
+    command(
+        "simulate",
+        "a seeded genome with repeats, and reads with errors",
+        "--genome-size 200000 --genome genome.fa -o reads.fq.gz",
+        f"--genome --genome-size --coverage --read-length --error-rate --seed {_JOB}",
+        "the reads, as FASTQ",
+    ).add_argument("--repeats", **_option("F", "the share of the genome that repeats cover (0.03)", float))
+    replay = command(
+        "replay", "a page that replays a traced walk", "trace.json -o walk.html", "", "an HTML file"
+    )
+    replay.add_argument("trace", metavar="TRACE", help="from --trace, on a small input")
+    command("doctor", "check the MPI installation with real one-sided operations", "-n 2", "-n")
+    return parser
+
+
+def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
+    """The command, and the options that were given. All ranks parse; one prints help and errors."""
+    with ExitStack() as silence:
+        if not is_first():
+            silence.enter_context(redirect_stdout(io.StringIO()))
+            silence.enter_context(redirect_stderr(io.StringIO()))
+        try:
+            parser = _build()
+            given, rest = parser.parse_known_args(arguments)
+            if "inputs" in given and not any(word.startswith("-") and word != "-" for word in rest):
+                given.inputs += rest  # files that follow an option
+            elif (
+                given.command == "query"
+                and "table" not in given
+                and len(rest) == 1
+                and not rest[0].startswith("--")
+            ):
+                given.table, given.sequences = given.sequences, rest[0]
+            elif rest:
+                parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        except SystemExit as stop:
+            leave(int(stop.code or 0))
+    options = vars(given)
+    return options.pop("command"), options

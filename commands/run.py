@@ -1,0 +1,58 @@
+"""Each command, from its options to its one function. Modules load only for the command that runs."""
+
+import os
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from .console import Display
+from .launch import is_first
+
+Options = dict[str, Any]
+Command = Callable[[Options, Display], None]
+
+
+def _function(module: str, name: str) -> Any:
+    return getattr(import_module(module, __package__), name)
+
+
+def _job(module: str, name: str) -> Command:
+    return lambda options, display: display.summary(
+        _function(module, name)(**options, progress=display.progress)
+    )
+
+
+def _plain(module: str, name: str) -> Command:
+    return lambda options, display: _function(module, name)(**options)
+
+
+def _compare(options: Options, display: Display) -> None:
+    from ..traversal.compare import compare
+    from ..traversal.compare_page import table
+
+    report = compare(**options, progress=display.progress)
+    display.summary(report)
+    rows = table(report["results"]["runs"])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows if is_first() else ():
+        cells = (
+            cell.ljust(width) if i < 3 else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        sys.stdout.write("  ".join(cells) + os.linesep)
+
+
+COMMANDS: dict[str, Command] = {
+    "contigs": _job("..traversal.assemble", "contigs"),
+    "unitigs": _job("..traversal.assemble", "unitigs"),
+    "count": _job("..kmer.count", "count"),
+    "partition": _job("..traversal.partition", "partition"),
+    "convert": _job("..kmer.parquet_reads", "convert"),
+    "simulate": _job("..kmer.simulate", "simulate"),
+    "compare": _compare,
+    "query": _plain(".lookup", "query"),
+    "serve": _plain(".lookup", "serve"),
+    "replay": _plain("..traversal.replay", "replay"),
+    "doctor": _plain(".doctor", "doctor"),
+}

@@ -1,0 +1,67 @@
+"""Calls the C kernels with NumPy arrays where they take pointers."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels import ffi, lib
+
+Array = NDArray[Any]
+
+
+def _pointer_converter(ctype: Any) -> Callable[[Array], Any] | None:
+    if ctype.kind != "pointer":
+        return None
+    if ctype.item.kind == "void":
+        return ffi.from_buffer
+    if ctype.item.kind != "primitive":
+        return None
+    as_array, width = ffi.typeof(ffi.getctype(ctype.item, "[]")), ffi.sizeof(ctype.item)
+
+    def convert(array: Array) -> Any:
+        if array.itemsize != width:
+            raise TypeError(f"a kernel takes {ctype.cname}, and was given {array.dtype}")
+        return ffi.from_buffer(as_array, array)  # refuses an array that is not contiguous
+
+    return convert
+
+
+class _Kernels:
+    """`kernels.name(...)` is the C function `name`, or the C constant. None stands for NULL."""
+
+    def __getattr__(self, name: str) -> Any:
+        target = getattr(lib, name)
+        if callable(target):
+            target = self._accepting_arrays(target)
+        setattr(self, name, target)
+        return target
+
+    @staticmethod
+    def _accepting_arrays(function: Any) -> Callable[..., Any]:
+        converters: list[Any] = [_pointer_converter(ctype) for ctype in ffi.typeof(function).args]
+
+        def call(*arguments: Any) -> Any:
+            return function(
+                *[
+                    convert(value) if isinstance(value, np.ndarray) else ffi.NULL if value is None else value
+                    for convert, value in zip(converters, arguments, strict=True)
+                ]
+            )
+
+        return call
+
+
+kernels = _Kernels()
+kernels.choose_instructions(not os.environ.get("CONTIGO_PORTABLE"))
+
+
+def address(array: Array) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+def as_bytes(array: Array) -> Array:
+    """The memory of an array as a flat array of bytes, copied only if it is not contiguous."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)

@@ -1,0 +1,121 @@
+"""Local rearrangement of arrays: grouping by destination, and rows of varying length."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .native import Array, kernels
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]` for indices known to be valid; several times faster on records and rows."""
+    array = np.ascontiguousarray(array)
+    result = np.empty((len(indices), *array.shape[1:]), array.dtype)
+    kernels.take_rows(array, array[:1].nbytes, np.ascontiguousarray(indices, np.int64), len(indices), result)
+    return result
+
+
+def records(**columns: Array) -> Array:
+    """One record array from columns of equal length."""
+    dtype = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
+    result = np.empty(len(next(iter(columns.values()))), dtype)
+    for name, column in columns.items():
+        result[name] = column
+    return result
+
+
+def offsets_of(lengths: Array) -> Array:
+    """0, then the running sum."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def run_starts(values: Array) -> Array:
+    """The index at which each run of equal values starts."""
+    changed = np.ones(len(values), bool)
+    changed[1:] = values[1:] != values[:-1]
+    return np.flatnonzero(changed)
+
+
+def expand(starts: Array, lengths: Array) -> Array:
+    """The ranges [start, start + length), end to end."""
+    offsets = offsets_of(lengths)
+    return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+
+
+class Route:
+    """A stable grouping of items by destination, and the way back."""
+
+    def __init__(self, destinations: Array, count: int) -> None:
+        self.counts = np.zeros(count, np.int64)
+        self._destinations = np.ascontiguousarray(destinations, np.int32)
+        if not kernels.count_groups(self._destinations, len(destinations), self.counts, count):
+            raise ValueError(f"a destination lies outside 0 to {count - 1}")
+        self.starts = offsets_of(self.counts)
+
+    def arrange(self, items: Array) -> Array:
+        return self._move(items, forward=True)
+
+    def restore(self, arranged: Array) -> Array:
+        return self._move(arranged, forward=False)
+
+    def order(self) -> Array:
+        """The original index of each arranged item."""
+        return self.arrange(np.arange(len(self._destinations)))
+
+    def groups(self) -> Iterator[tuple[int, slice]]:
+        """Each destination that has items, and where they lie once arranged."""
+        for group in np.flatnonzero(self.counts).tolist():
+            yield group, slice(int(self.starts[group]), int(self.starts[group + 1]))
+
+    def _move(self, items: Array, forward: bool) -> Array:
+        if len(items) != len(self._destinations):
+            raise ValueError(f"{len(items)} items for {len(self._destinations)} destinations")
+        items = np.ascontiguousarray(items)
+        if self.counts.max() == len(items):
+            return items
+        result, cursors = np.empty_like(items), self.starts.copy()
+        kernels.group_rows(items, items[:1].nbytes, self._destinations, len(items), cursors, forward, result)
+        return result
+
+
+@dataclass(frozen=True)
+class Ragged:
+    """Byte strings of any length: string i is `data[offsets[i]:offsets[i + 1]]`, and offsets[0] is 0."""
+
+    data: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, strings: list[bytes]) -> "Ragged":
+        lengths = np.fromiter(map(len, strings), np.int64, len(strings))
+        return cls(np.frombuffer(b"".join(strings), np.uint8), offsets_of(lengths))
+
+    @classmethod
+    def concatenate(cls, parts: list["Ragged"]) -> "Ragged":
+        parts = parts or [cls.of([])]
+        lengths = np.concatenate([part.lengths for part in parts])
+        return cls(np.concatenate([part.data for part in parts]), offsets_of(lengths))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, index: int) -> bytes:
+        return self.data[self.offsets[index] : self.offsets[index + 1]].tobytes()
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.offsets)
+
+    def part(self, run: slice) -> "Ragged":
+        offsets = self.offsets[run.start : run.stop + 1]
+        return Ragged(self.data[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+    def take(self, indices: Array) -> "Ragged":
+        starts = self.offsets[indices]
+        offsets = offsets_of(self.offsets[indices + 1] - starts)
+        data = np.empty(offsets[-1], np.uint8)
+        kernels.take_strings(self.data, starts, offsets, len(indices), data)
+        return Ragged(data, offsets)

@@ -1,0 +1,103 @@
+"""`SortedMap`: keys in order across the ranks, cut by splitters, for range queries."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .native import Array
+from .routing import run_starts, take
+from .rows import RowContainer
+from .sort import comparable, sample_sort, sort_order
+
+
+class SortedMap(RowContainer):
+    """Every change sorts again and evens out the ranks, so insert in few, large batches.
+
+    Numbers sort by value, strings by character, and records by their fields in order.
+    """
+
+    _KIND = "sorted map"
+
+    def insert(self, keys: ArrayLike, values: ArrayLike, *, combine: str = "replace") -> None:
+        """Collective. As `HashMap.insert`."""
+        with self._together(f"insert(combine={combine!r})"):
+            self._insert(self._rows(keys, values), combine)
+
+    def find(self, keys: ArrayLike) -> tuple[Array, Array]:
+        """One-sided: each key's value, zero if it is absent, and whether it was found."""
+        _, rows, found = self._search(self._keys(keys))
+        rows[~found] = 0
+        return self._value.decode(rows, self._key.words), found
+
+    def contains(self, keys: ArrayLike) -> Array:
+        """One-sided."""
+        return self.find(keys)[1]
+
+    def range(self, low: ArrayLike | None = None, high: ArrayLike | None = None) -> tuple[Array, Array]:
+        """One-sided: the keys from `low` up to but not `high`, in order, and their values. None is no bound."""
+        self._check_open()
+        start, stop = (
+            default
+            if bound is None
+            else int(self._lower_bounds(self._key.encode(self._key.accept(bound, 1)))[0])
+            for bound, default in ((low, 0), (high, int(self._starts[-1])))
+        )
+        rows = np.empty((max(0, stop - start), self._row_words), np.uint64)
+        cuts = np.clip(self._starts, start, start + len(rows))
+        for rank in np.flatnonzero(np.diff(cuts)).tolist():
+            offset = int(cuts[rank] - self._starts[rank]) * self._row_words * 8
+            self._window.get(rows[cuts[rank] - start : cuts[rank + 1] - start], rank, offset)
+        self._window.flush()
+        return self._decode(rows)
+
+    def splitters(self) -> Array:
+        """Local: the least key of each rank that has any."""
+        self._check_open()
+        return self._key.decode(self._firsts.copy())
+
+    def _comparable(self, rows: Array) -> Array:
+        return comparable(self._key.ordered(rows))
+
+    def _lower_bounds(self, keys: Array) -> Array:
+        """The splitters say which rank to search; the search halves all keys' ranges with one get a step."""
+        wanted = self._comparable(keys)
+        after = self._comparable(self._firsts).searchsorted(wanted, side="right")
+        bounds = np.append(0, np.unique(self._starts))
+        low, high = bounds[after], bounds[after + 1]
+        while len(searching := np.flatnonzero(low < high)):
+            middle = (low[searching] + high[searching]) // 2
+            below = self._comparable(self._fetch(middle)) < wanted[searching]
+            low[searching[below]], high[searching[~below]] = middle[below] + 1, middle[~below]
+        return low
+
+    def _search(self, keys: Array) -> tuple[Array, Array, Array]:
+        """Each key's position, the row there, and whether that row has the key."""
+        positions = self._lower_bounds(keys)
+        inside, rows = positions < self._starts[-1], np.zeros((len(keys), self._row_words), np.uint64)
+        rows[inside] = self._fetch(positions[inside])
+        return positions, rows, inside & (rows[:, : self._key.words] == keys).all(axis=1)
+
+    def _insert(self, rows: Array, combine: str = "replace") -> None:
+        words, combiner = self._key.words, self._value.combiner(combine, self._key.words)
+        is_new = np.repeat(np.arange(2, dtype=np.uint64), [len(self._own), len(rows)])
+        rows = np.concatenate([self._own, rows])
+        tagged = sample_sort(
+            self._team, np.column_stack([self._key.ordered(rows), is_new, rows]), words, part_equals=False
+        )
+        tagged = take(tagged, sort_order(tagged[:, : words + 1]))
+        starts, rows = run_starts(comparable(tagged[:, :words])), np.ascontiguousarray(tagged[:, words + 1 :])
+        lengths = np.diff(starts, append=len(rows))
+        result = take(rows, starts + lengths - 1 if combine == "replace" else starts)
+        if combiner:
+            combiner(result, np.repeat(np.arange(len(starts)), lengths - 1), np.delete(rows, starts, axis=0))
+        self._store(result)
+
+    def _index(self) -> None:
+        self._firsts = np.concatenate(self._team.allgather(self._own[:1].copy()))
+
+    def _erase(self, keys: Array) -> int:
+        positions, _, found = self._search(keys)
+        doomed = self._positions.send(positions[found], positions[found])
+        kept = np.ones(len(self._own), bool)
+        kept[doomed - self._positions.first] = False
+        self._retain(self._own, kept)
+        return len(kept) - int(np.count_nonzero(kept))

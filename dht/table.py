@@ -1,0 +1,181 @@
+"""The distributed hash table itself, on rows of 64-bit words. `HashMap` adds dtypes and checks.
+
+Owners write their own part of the window, with no races and no messages beyond the exchange that brings
+them their rows. Between those collective phases any rank reads any part with gets, unaided.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from .exchange import ask, exchange
+from .native import Array, kernels
+from .routing import Route, take
+from .sketches import HyperLogLog
+from .slots import Combine, Slots, capacity_for, hash_owners
+from .team import Team
+from .window import Window
+
+Placement = Callable[[Array], Array]  # keys to owners
+
+_FIRST_PROBE_SLOTS = 4
+# An element of an indexed get costs about as much as this many bytes of a contiguous one.
+_BYTES_PER_INDEXED_GET = 512
+
+
+class Table:
+    """Creating it is collective. `expected` is how many keys this rank will own, if that is known."""
+
+    def __init__(
+        self,
+        team: Team,
+        key_words: int,
+        row_words: int,
+        expected: int = 0,
+        placement: Placement | None = None,
+    ) -> None:
+        self.team, self.key_words, self.row_words = team, key_words, row_words
+        self._placement = placement
+        self.window, self.slots, self._capacities = self._allocate(capacity_for(expected))
+
+    def free(self) -> None:
+        self.window.free()
+
+    def owners(self, rows: Array) -> Array:
+        if self.team.size == 1:
+            return np.zeros(len(rows), np.int32)
+        if self._placement is not None:
+            return self._placement(np.ascontiguousarray(rows[:, : self.key_words]))
+        return hash_owners(rows, self.key_words, self.team.size)
+
+    # Collective writes
+
+    def insert(self, rows: Array, *, replace: bool = False, combine: Combine | None = None) -> None:
+        """Apply all ranks' rows, in the order of the ranks and then of the rows."""
+        self.insert_own(exchange(self.team, rows, self.owners(rows)), replace=replace, combine=combine)
+
+    def insert_own(self, rows: Array, *, replace: bool = False, combine: Combine | None = None) -> None:
+        """`insert` for rows that are on their owner already."""
+        capacity = self._capacity_with(rows)
+        while True:
+            if self.team.sum(capacity > self.slots.capacity):  # this also waits for all finds to end
+                self._resize(capacity)
+            rows = rows[self.slots.insert(rows, replace=replace, combine=combine) :]
+            self.window.sync()
+            if not self.team.sum(len(rows)):
+                return self.window.sync()
+            if len(rows):  # the estimate was low
+                capacity = 2 * self.slots.capacity
+
+    def reserve(self, keys: int) -> None:
+        """Make room for this many keys on this rank."""
+        self._resize(max(capacity_for(keys), self.slots.capacity))
+
+    def fill(self, batches: Iterable[Array]) -> None:
+        """Insert this rank's own rows, with no messages. They must be no more than it expected."""
+        for rows in batches:
+            if self.slots.insert(rows) < len(rows):
+                raise RuntimeError("more keys than the table was made for")
+            self.team.poll()
+        self.window.end_phase()
+
+    def erase(self, keys: Array) -> int:
+        """Returns how many keys this rank lost."""
+        return self.erase_own(exchange(self.team, keys, self.owners(keys)))
+
+    def erase_own(self, keys: Array) -> int:
+        self.window.end_phase()
+        erased = self.slots.erase(keys)
+        self.window.end_phase()
+        return erased
+
+    def _capacity_with(self, rows: Array) -> int:
+        """The capacity to hold `rows` too. They may repeat each other and the table, so ask a sketch."""
+        if len(rows) <= max(self.slots.room, self.slots.size // 2):  # at worst, one doubling will do
+            return self.slots.capacity
+        sketch = HyperLogLog()
+        sketch.add(rows, self.key_words)
+        for stored in self.slots.export(self.team.tuning.batch_rows):
+            sketch.add(stored, self.key_words)
+        distinct = sketch.estimate()
+        if distinct <= self.slots.size + self.slots.room:
+            return self.slots.capacity
+        return max(capacity_for(distinct), 2 * self.slots.capacity)
+
+    def _allocate(self, capacity: int) -> tuple[Window, Slots, Array]:
+        window = Window(self.team, (capacity + 1) * self.row_words * 8)
+        slots = Slots(window.local.view(np.uint64).reshape(-1, self.row_words), self.key_words)
+        return window, slots, np.diff(self.team.starts(capacity))
+
+    def _resize(self, capacity: int) -> None:
+        window, slots, capacities = self._allocate(capacity)
+        for rows in self.slots.export(self.team.tuning.batch_rows):
+            slots.insert(rows)
+        window.succeed(self.window)
+        self.window, self.slots, self._capacities = window, slots, capacities
+
+    def find_together(self, keys: Array) -> Array:
+        """Collective: each key's value, looked up by its owner. For many keys it moves the fewest bytes."""
+        return ask(self.team, keys, self.owners(keys), lambda asked: self.slots.find(asked)[1])
+
+    # One-sided reads
+
+    def find(self, keys: Array) -> tuple[Array, Array, Array]:
+        """Each key's owner, its slot there (negative if it is absent), and its value (zero if absent)."""
+        owners = self.owners(keys)
+        route = Route(owners, self.team.size)
+        keys = route.arrange(keys)
+        slots = np.full(len(keys), kernels.SLOT_PENDING, np.int64)
+        values = np.empty((len(keys), self.row_words - self.key_words), np.uint64)
+        nexts = np.empty(len(keys), np.int64)
+        for owner, group in route.groups():
+            if owner == self.team.rank:
+                self.window.sync()
+                self.slots.find_into(keys[group], slots[group], values[group])
+                continue
+            kernels.slots_home(self._layout(owner), keys[group], len(keys[group]), nexts[group])
+            if len(keys[group]) * _BYTES_PER_INDEXED_GET > self._capacities[owner] * self.row_words * 8:
+                self._probe_segments(owner, keys[group], nexts[group], slots[group], values[group])
+        self._probe_runs(route, keys, nexts, slots, values)
+        self.team.meter.count("finds", len(keys))
+        return owners, route.restore(slots), route.restore(values)
+
+    def value_offsets(self, slots: Array) -> Array:
+        """Where in its owner's window each slot's value lies."""
+        return (slots * self.row_words + self.key_words) * 8
+
+    def _layout(self, owner: int) -> tuple[int, int, int]:
+        return int(self._capacities[owner]), self.key_words, self.row_words
+
+    def _probe_segments(self, owner: int, keys: Array, nexts: Array, slots: Array, values: Array) -> None:
+        """For many keys of one owner: copy its part a cache-sized segment at a time, and search that."""
+        shift = max(2, (self.team.tuning.segment_bytes // (self.row_words * 8)).bit_length() - 1)
+        total = int(self._capacities[owner]) + 1
+        route = Route(nexts >> shift, (total >> shift) + 1)
+        keys, at = route.arrange(keys), route.arrange(nexts)
+        found, fetched = np.empty_like(slots), np.empty_like(values)
+        buffer = np.empty((min(1 << shift, total), self.row_words), np.uint64)
+        for segment, group in route.groups():
+            first = segment << shift
+            copy = buffer[: total - first]
+            self.window.get(copy, owner, first * self.row_words * 8)
+            self.window.flush()
+            search = keys[group], len(keys[group]), at[group], found[group], fetched[group]
+            kernels.slots_probe(self._layout(owner), copy, np.array([first]), len(copy), True, *search)
+        nexts[:], slots[:], values[:] = route.restore(at), route.restore(found), route.restore(fetched)
+
+    def _probe_runs(self, route: Route, keys: Array, nexts: Array, slots: Array, values: Array) -> None:
+        """For the keys still pending: fetch a short run of slots each, with one indexed get an owner."""
+        pending, length = np.flatnonzero(slots == kernels.SLOT_PENDING), _FIRST_PROBE_SLOTS
+        while len(pending):
+            owners = np.searchsorted(route.starts, pending, side="right") - 1
+            at, wanted = nexts[pending], take(keys, pending)
+            firsts = np.minimum(at, self._capacities[owners] + 1 - length)
+            run = np.dtype((np.uint64, (length * self.row_words,)))
+            copies = self.window.gather(owners, firsts * self.row_words * 8, run)
+            found, fetched = slots[pending], take(values, pending)
+            for owner, group in Route(owners, self.team.size).groups():
+                search = wanted[group], len(at[group]), at[group], found[group], fetched[group]
+                kernels.slots_probe(self._layout(owner), copies[group], firsts[group], length, False, *search)
+            nexts[pending], slots[pending], values[pending] = at, found, fetched
+            pending, length = pending[found == kernels.SLOT_PENDING], min(2 * length, 16)

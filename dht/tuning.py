@@ -1,0 +1,33 @@
+"""Buffer sizes and other settings that change speed and memory, never a result."""
+
+import os
+from dataclasses import dataclass, fields
+
+from ..errors import UsageError
+
+
+@dataclass(frozen=True)
+class Tuning:
+    frame_bytes: int = 1 << 20  # the largest aggregation buffer, and so the largest frame of a stack
+    buffer_bytes: int = 16 << 20  # all the aggregation buffers of a rank; frames shrink as ranks are added
+    stack_bytes: int = 4 << 20  # a rank's stack
+    transfer_bytes: int = 1 << 30  # the most that one put or get moves; MPI counts overflow at 2**31
+    segment_bytes: int = 1 << 20  # how much of a remote table a dense batch of finds copies at a time
+    block_bytes: int = 1 << 19  # input text parsed between two calls into MPI
+    chunk_bytes: int = 1 << 16  # the step by which a bucket of super-k-mers grows
+    batch_rows: int = 1 << 19  # rows that a streaming step, or a Parquet row group, holds
+    trace_bytes: int = 64 << 20  # of all ranks together; later operations are counted, not recorded
+
+    @classmethod
+    def from_environment(cls) -> "Tuning":
+        """The defaults, changed by `CONTIGO_TUNING=name=value,name=value`."""
+        known = [field.name for field in fields(cls)]
+        changes = {}
+        for item in filter(None, os.environ.get("CONTIGO_TUNING", "").split(",")):
+            name, _, value = item.partition("=")
+            if name not in known or not value.isdigit() or not int(value):
+                raise UsageError(
+                    f"CONTIGO_TUNING: {item!r} is not NAME=POSITIVE_INTEGER with one of {', '.join(known)}"
+                )
+            changes[name] = int(value)
+        return cls(**changes)

@@ -1,0 +1,245 @@
+/* Files super-k-mer records by bucket, and counts the k-mers of a bucket one cache-sized bin at a time.
+ *
+ * In a bin, records with the same bases are merged first, as in GGCAT: at 50x most of them are copies. The
+ * copies differ in their quality verdicts, so a merged record counts, for each verdict, the copies that may
+ * not vote there. Its k-mers then enter the bin's table once, with their weights. */
+#include "records.h"
+
+#include <stdlib.h>
+
+enum { BINS = 256, RECORDS_PER_BIN = 1500 };
+
+/* Appends each record of a frame to its bucket's chunk. Returns the offset of the first record whose
+ * chunk has no room, or `size`. Both sides have slack for the copy's last 32 bytes. */
+int64_t file_records(const uint8_t *frame, int64_t size, int k, int64_t *cursors, const int64_t *limits) {
+    int64_t at = 0;
+    while (at < size) {
+        unsigned bucket = frame[at];
+        int length = filed_size(k, frame[at + 2]);
+        int64_t cursor = cursors[bucket];
+        if (UNLIKELY(cursor + length > limits[bucket])) break;
+        __builtin_prefetch((const void *)(cursor + 192), 1);
+        memcpy((void *)cursor, frame + at + 1, 32);
+        for (int i = 32; UNLIKELY(i < length); i += 32) memcpy((void *)(cursor + i), frame + at + 1 + i, 32);
+        cursors[bucket] = cursor + length;
+        at += 1 + length;
+    }
+    return at;
+}
+
+typedef struct {
+    void *data;
+    size_t bytes;
+} scratch;
+
+/* Memory that grows and is kept from bin to bin. NULL if there is none. */
+static void *reserve(scratch *space, size_t bytes) {
+    if (bytes <= space->bytes && space->data) return space->data;
+    void *grown = realloc(space->data, bytes + bytes / 2 + 64);
+    if (grown) space->data = grown, space->bytes = bytes + bytes / 2 + 64;
+    return grown;
+}
+
+/* A merged record is a row of words: its bases, n and the copies (32 bits each), and its misses.
+ * A tally is a row of words too: the k-mer, its votes, and its count. */
+typedef struct {
+    uint32_t n, copies;
+    uint64_t misses[MISS_WORDS];
+} weights;
+typedef struct {
+    uint32_t votes[VOTES], count, palindrome;
+} tally;
+enum { WEIGHT_WORDS = sizeof(weights) / 8, TALLY_WORDS = sizeof(tally) / 8 };
+
+struct counter {
+    int k;
+    scratch found, sorted, index, merged, tallies, solid;
+    int64_t solid_count;
+};
+
+counter *counter_new(int k) {
+    counter *self = calloc(1, sizeof *self);
+    if (self) self->k = k;
+    return self;
+}
+
+void counter_free(counter *self) {
+    scratch *all[] = {&self->found, &self->sorted, &self->index, &self->merged, &self->tallies, &self->solid};
+    for (size_t i = 0; i < sizeof all / sizeof *all; i++) free(all[i]->data);
+    free(self);
+}
+
+/* An empty open-addressed index for `entries` row numbers. It is sparse, so that a probe seldom repeats. */
+static uint32_t *empty_index(counter *self, int64_t entries, int *shift) {
+    *shift = __builtin_clzll((uint64_t)entries * 2 + 16);
+    if (entries >= INT32_MAX) return NULL;
+    size_t bytes = sizeof(uint32_t) << (64 - *shift);
+    return reserve(&self->index, bytes) ? memset(self->index.data, 0, bytes) : NULL;
+}
+
+INLINE uint64_t quick_hash(const uint64_t *key, int words) {
+    uint64_t hash = key[0];
+    for (int i = 1; i < words; i++) hash = (hash ^ hash >> 32) * UINT64_C(0xbf58476d1ce4e5b9) + key[i];
+    return (hash ^ hash >> 29) * UINT64_C(0x9e3779b97f4a7c15);
+}
+
+/* Merges a bin's records. Returns the number of merged ones, or -1, and adds up their k-mers. */
+INLINE int64_t merge_records(counter *self, const uint8_t **records, int64_t count, int words, int64_t *kmers) {
+    const int k = self->k, stride = words + WEIGHT_WORDS;
+    int shift;
+    uint32_t *index = empty_index(self, count, &shift), merged_count = 0;
+    uint64_t *merged = reserve(&self->merged, 8 * (size_t)stride * (count + 1)), last = UINT64_MAX >> shift;
+    if (!index || !merged) return -1;
+    for (int64_t i = 0; i < count; i++) {
+        const uint8_t *record = records[i];
+        __builtin_prefetch(records[i + 8]);
+        unsigned header = record[1], n = header & (WEIGHTED - 1), bits = base_bits(k, n);
+        uint64_t bases[RECORD_WORDS], *row = NULL;
+        for (int j = 0; j < words; j++) bases[j] = load64(record + 2 + 8 * j) & word_mask(bits, j);
+        uint64_t slot = quick_hash(bases, words) >> shift;
+        for (; index[slot]; slot = (slot + 1) & last) {
+            row = merged + (size_t)index[slot] * stride;
+            if (LIKELY(same_words(row, bases, words) & (((weights *)(row + words))->n == n))) break;
+        }
+        if (!index[slot] || UNLIKELY((header & WEIGHTED) || ((weights *)(row + words))->copies == MAX_COPIES)) {
+            row = merged + (size_t)(index[slot] = ++merged_count) * stride;
+            copy_words(row, bases, words);
+            *(weights *)(row + words) = (weights){.n = n};
+            *kmers += n;
+        }
+        weights *weight = (weights *)(row + words);
+        if (UNLIKELY(header & WEIGHTED)) {
+            const uint8_t *rest = record + 2 + bit_bytes(k, n);
+            weight->copies = rest[0];
+            memcpy(weight->misses, rest + 1, 2 * n);
+        } else {
+            weight->copies++;
+            add_misses(weight->misses, load_bits(record + 2, bits) & low_bits(2 * n));
+        }
+    }
+    return merged_count;
+}
+
+/* Adds the k-mers of the merged records to the bin's table. Returns how many are distinct, or -1. */
+INLINE int64_t tally_kmers(counter *self, int64_t merged_count, int64_t kmers, int words, int base_words) {
+    const int k = self->k, stride = words + TALLY_WORDS;
+    int shift;
+    uint32_t *index = empty_index(self, kmers, &shift), distinct = 0;
+    uint64_t *tallies = reserve(&self->tallies, 8 * (size_t)stride * (kmers + 1)), last = UINT64_MAX >> shift;
+    if (!index || !tallies) return -1;
+    for (int64_t r = 1; r <= merged_count; r++) {
+        const uint64_t *bases = (uint64_t *)self->merged.data + r * (base_words + WEIGHT_WORDS);
+        const weights *weight = (const weights *)(bases + base_words);
+        const uint8_t *misses = (const uint8_t *)weight->misses;
+        const uint32_t n = weight->n, copies = weight->copies;
+        /* Bases stored first-lowest, complemented, are the reverse complement stored last-lowest. */
+        uint64_t forward[MAX_WORDS], reverse[MAX_WORDS];
+        for (int j = 0; j < words; j++)
+            reverse[words - 1 - j] = ~(bases[j] >> 2 | bases[j + 1] << 62) & word_mask(2 * k, j);
+        reverse_complement(reverse, k, words, forward);
+        uint64_t before = ~bases[0], after = load_bits(bases, 2 * (k + 1));
+        for (uint32_t j = 0; j < n; j++, before >>= 2, after >>= 2) {
+            uint64_t kmer[MAX_WORDS], *row;
+            unsigned turn = 4 * smaller_strand(forward, reverse, words, kmer);
+            for (uint64_t slot = quick_hash(kmer, words) >> shift;; slot = (slot + 1) & last) {
+                if (!index[slot]) {
+                    row = tallies + (size_t)(index[slot] = ++distinct) * stride;
+                    copy_words(row, kmer, words);
+                    *(tally *)(row + words) = (tally){.palindrome = same_words(forward, reverse, words)};
+                    break;
+                }
+                row = tallies + (size_t)index[slot] * stride;
+                if (LIKELY(same_words(row, kmer, words))) break;
+            }
+            tally *sum = (tally *)(row + words);
+            uint32_t *onward = &sum->votes[turn + (after & 3)], *back = &sum->votes[(turn ^ 4) + (before & 3)];
+            sum->count = saturating_add(sum->count, copies);
+            *onward = saturating_add(*onward, copies - misses[n + j]);
+            *back = saturating_add(*back, copies - misses[j]);
+            push_last(forward, k, words, after & 3);
+            push_first(reverse, k, words, ~after & 3);
+        }
+    }
+    return distinct;
+}
+
+/* Counts one bin, and keeps its solid k-mers in the order first seen, which is mostly the genome's. */
+INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, uint32_t min_count,
+                      int64_t *histogram, int64_t histogram_size, int words, int base_words) {
+    const int stride = words + TALLY_WORDS;
+    int64_t kmers = 0, merged = merge_records(self, records, count, base_words, &kmers);
+    int64_t distinct = merged < 0 ? -1 : tally_kmers(self, merged, kmers, words, base_words);
+    if (distinct < 0 || !reserve(&self->solid, 8 * (size_t)stride * (self->solid_count + distinct))) return false;
+    const uint64_t *row = self->tallies.data;
+    uint64_t *solid = self->solid.data;
+    int64_t kept = self->solid_count, singles = 0;
+    for (int64_t i = 0; i < distinct; i++) {
+        row += stride;
+        uint32_t seen = ((const tally *)(row + words))->count;
+        if (seen == 1) singles++;
+        else histogram[MIN(seen, histogram_size - 1)]++;
+        if (seen >= min_count) copy_words(solid + kept++ * stride, row, stride);
+    }
+    histogram[1] += singles;
+    self->solid_count = kept;
+    return true;
+}
+
+#define DEFINE_COUNT_BIN(name)                                                                      \
+    static bool name(counter *self, const uint8_t **records, int64_t count, uint32_t min_count,     \
+                     int64_t *histogram, int64_t size) {                                            \
+        WITH_RECORD_WORDS(self->k, return count_bin(self, records, count, min_count, histogram, size, W, R)); \
+    }
+DEFINE_COUNT_BIN(count_bin_portable)
+#ifdef HAVE_AVX2
+AVX2 DEFINE_COUNT_BIN(count_bin_avx2)
+#else
+#define count_bin_avx2 count_bin_portable
+#endif
+
+/* Counts the records in a bucket's chunks, given by address, and adds to the histogram of counts.
+ * Returns the number of solid k-mers, for take_counts, or -1 if memory ran out. */
+int64_t count_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
+                     uint32_t min_count, int64_t *histogram, int64_t histogram_size) {
+    int64_t bytes = 0, count = 0, starts[BINS + 1] = {0}, cursors[BINS];
+    for (int64_t c = 0; c < chunk_count; c++) bytes += sizes[c];
+    const uint8_t **found = reserve(&self->found, sizeof *found * (bytes / filed_size(self->k, 1)));
+    if (!found) return -1;
+    for (int64_t c = 0; c < chunk_count; c++) {
+        const uint8_t *record = (const uint8_t *)chunks[c], *end = record + sizes[c];
+        for (; record < end; record += filed_size(self->k, record[1])) {
+            __builtin_prefetch(record + 512);
+            found[count++] = record;
+            starts[record[0] + 1]++;
+        }
+    }
+    const uint8_t **sorted = reserve(&self->sorted, sizeof *sorted * (count + 8));
+    if (!sorted) return -1;
+    for (int bin = 0; bin < BINS; bin++) starts[bin + 1] += cursors[bin] = starts[bin];
+    for (int64_t i = 0; i < count; i++) sorted[cursors[found[i][0]]++] = found[i];
+    memset(sorted + count, 0, 8 * sizeof *sorted); /* read ahead, for prefetching only */
+
+    self->solid_count = 0;
+    for (int first = 0, stop = 1; stop <= BINS; stop++) { /* small bins are counted together */
+        int64_t size = starts[stop] - starts[first];
+        if (size < RECORDS_PER_BIN && stop < BINS) continue;
+        if (!(use_avx2 ? count_bin_avx2 : count_bin_portable)(self, sorted + starts[first], size, min_count,
+                                                              histogram, histogram_size))
+            return -1;
+        first = stop;
+    }
+    return self->solid_count;
+}
+
+void take_counts(const counter *self, uint64_t *kmers, uint32_t *counts, uint32_t *votes) {
+    WITH_WORDS(words_for(self->k), for (int64_t i = 0; i < self->solid_count; i++) {
+        const uint64_t *row = (const uint64_t *)self->solid.data + i * (W + TALLY_WORDS);
+        const tally *sum = (const tally *)(row + W);
+        uint32_t *out = votes + i * VOTES;
+        copy_words(kmers + i * W, row, W);
+        counts[i] = sum->count;
+        memcpy(out, sum->votes, sizeof sum->votes);
+        if (UNLIKELY(sum->palindrome)) /* its two strands are one, and so are its two sides */
+            for (int base = 0; base < 4; base++) out[base] = out[base + 4] = saturating_add(out[base], out[base + 4]);
+    });
+}

@@ -1,0 +1,55 @@
+/* Conversions of arrays of k-mers. */
+#include "kmers.h"
+
+/* Every k-mer in a stream of codes, as written, and where it starts. Returns how many. */
+int64_t kmers_of_codes(const uint8_t *codes, int64_t count, int k, uint64_t *kmers, int64_t *positions) {
+    int64_t found = 0, run = 0;
+    uint64_t kmer[MAX_WORDS] = {0};
+    WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) {
+        push_last(kmer, k, W, codes[i] & 3);
+        run = codes[i] & CODE_BREAK ? 0 : run + 1;
+        if (run < k) continue;
+        copy_words(kmers + found * W, kmer, W);
+        positions[found++] = i + 1 - k;
+    });
+    return found;
+}
+
+/* The k-mer at each start of a text that holds only ACGT, in either case. */
+void kmers_of_text(const uint8_t *text, const int64_t *starts, int64_t count, int k, uint64_t *kmers) {
+    WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) read_kmer(text + starts[i], k, W, kmers + i * W));
+}
+
+void text_of_kmers(const uint64_t *kmers, int64_t count, int k, uint8_t *text) {
+    WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) spell_kmer(kmers + i * W, k, W, text + i * k));
+}
+
+void reverse_kmers(const uint64_t *kmers, int64_t count, int k, uint64_t *reversed) {
+    WITH_WORDS(words_for(k),
+               for (int64_t i = 0; i < count; i++) reverse_complement(kmers + i * W, k, W, reversed + i * W));
+}
+
+void canonical_kmers(const uint64_t *kmers, int64_t count, int k, uint64_t *canonical, uint8_t *strands) {
+    WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) {
+        uint64_t reverse[MAX_WORDS];
+        reverse_complement(kmers + i * W, k, W, reverse);
+        strands[i] = smaller_strand(kmers + i * W, reverse, W, canonical + i * W) * STRAND_FLIPPED +
+                     same_words(kmers + i * W, reverse, W) * STRAND_PALINDROME;
+    });
+}
+
+/* The k-mer that each base leads to. */
+void extend_kmers(const uint64_t *kmers, const uint8_t *bases, int64_t count, int k, uint64_t *extended) {
+    WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) {
+        copy_words(extended + i * W, kmers + i * W, W);
+        push_last(extended + i * W, k, W, bases[i]);
+    });
+}
+
+void masks_of_votes(const uint32_t *votes, int64_t count, uint32_t least, uint8_t *masks) {
+    for (int64_t i = 0; i < count; i++) {
+        uint8_t enough[VOTES];
+        for (int way = 0; way < VOTES; way++) enough[way] = votes[i * VOTES + way] >= least;
+        masks[i] = (uint8_t)(load64(enough) * UINT64_C(0x0102040810204080) >> 56); /* a bit from each byte */
+    }
+}

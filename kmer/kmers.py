@@ -1,0 +1,169 @@
+"""Arrays of k-mers: one row of 64-bit words each, laid out as kernels.h describes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dht.native import Array, kernels
+from ..dht.routing import Ragged, take
+from ..dht.slots import hash_owners
+from ..errors import UsageError
+
+SMALLEST_K, LARGEST_K = 3, 255
+LARGEST_COUNT = 2**32 - 1
+LETTERS = np.frombuffer(b"ACGT", np.uint8)
+_IS_BASE = np.isin(np.arange(256), list(b"ACGTUacgtu"))
+FLIPPED, PALINDROME = kernels.STRAND_FLIPPED, kernels.STRAND_PALINDROME
+
+
+def check_k(k: int) -> None:
+    if not isinstance(k, int | np.integer) or not SMALLEST_K <= k <= LARGEST_K:
+        raise UsageError(f"k must be a whole number from {SMALLEST_K} to {LARGEST_K}, not {k!r}")
+
+
+def words_for(k: int) -> int:
+    return (k + 31) // 32
+
+
+def empty(count: int, k: int) -> Array:
+    return np.empty((count, words_for(k)), np.uint64)
+
+
+def from_codes(codes: Array, k: int) -> tuple[Array, Array]:
+    """Every k-mer of a stream of codes, as written, and the position of its first base."""
+    kmers, positions = empty(len(codes), k), np.empty(len(codes), np.int64)
+    count = kernels.kmers_of_codes(codes, len(codes), k, kmers, positions)
+    return kmers[:count], positions[:count]
+
+
+def from_text(text: Array, starts: Array, k: int) -> Array:
+    """The k-mer at each start. The letters there must be A, C, G, T or U."""
+    kmers = empty(len(starts), k)
+    kernels.kmers_of_text(text, np.ascontiguousarray(starts), len(starts), k, kmers)
+    return kmers
+
+
+def parse(text: Ragged, k: int) -> Array:
+    """K-mers that a user gave, checked."""
+    wrong = np.flatnonzero(text.lengths != k)
+    if not len(wrong):
+        wrong = np.flatnonzero(~_IS_BASE[text.data]) // k
+    if len(wrong):
+        raise UsageError(
+            f"{text[wrong[0]][:300].decode(errors='replace')!r} is not {k} letters from A, C, G and T"
+        )
+    return from_text(text.data, text.offsets[:-1], k)
+
+
+def parse_strings(strings: Sequence[str] | Sequence[bytes], k: int) -> Array:
+    if isinstance(strings, str | bytes):
+        raise UsageError("give a list of k-mers, not one string")
+    return parse(Ragged.of([item.encode() if isinstance(item, str) else item for item in strings]), k)
+
+
+def to_text(kmers: Array, k: int) -> Ragged:
+    text = np.empty(len(kmers) * k, np.uint8)
+    kernels.text_of_kmers(np.ascontiguousarray(kmers), len(kmers), k, text)
+    return Ragged(text, np.arange(len(kmers) + 1) * k)
+
+
+def reverse_complement(kmers: Array, k: int) -> Array:
+    result = empty(len(kmers), k)
+    kernels.reverse_kmers(np.ascontiguousarray(kmers), len(kmers), k, result)
+    return result
+
+
+def canonical(kmers: Array, k: int) -> tuple[Array, Array]:
+    """Each k-mer's canonical form, and how it relates to the k-mer: 0, FLIPPED or PALINDROME."""
+    result, strands = empty(len(kmers), k), np.empty(len(kmers), np.uint8)
+    kernels.canonical_kmers(np.ascontiguousarray(kmers), len(kmers), k, result, strands)
+    return result, strands
+
+
+def extend(kmers: Array, bases: Array, k: int) -> Array:
+    """The k-mer that each base leads to."""
+    result = empty(len(kmers), k)
+    kernels.extend_kmers(
+        np.ascontiguousarray(kmers), bases.astype(np.uint8, copy=False), len(kmers), k, result
+    )
+    return result
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Some canonical k-mers of one rank, with what the reads said about them.
+
+    `votes` has a column for each way out of a k-mer: 0 to 3 for the base (A, C, G, T) that follows it, and
+    4 to 7 for the base that follows its reverse complement. A mask has one bit for each of those.
+    """
+
+    kmers: Array
+    counts: Array
+    votes: Array
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def select(self, chosen: Array) -> "Counts":
+        if chosen.all():
+            return self
+        indices = np.flatnonzero(chosen)
+        return Counts(take(self.kmers, indices), self.counts[indices], take(self.votes, indices))
+
+    @classmethod
+    def none(cls, k: int) -> "Counts":
+        return cls(empty(0, k), np.empty(0, np.uint32), np.empty((0, 8), np.uint32))
+
+    @classmethod
+    def concatenate(cls, parts: list["Counts"]) -> "Counts":
+        return cls(
+            *(
+                np.concatenate([getattr(part, name) for part in parts])
+                for name in ("kmers", "counts", "votes")
+            )
+        )
+
+    def masks(self, least_votes: int) -> Array:
+        masks = np.empty(len(self), np.uint8)
+        kernels.masks_of_votes(np.ascontiguousarray(self.votes), len(self), least_votes, masks)
+        return masks
+
+
+@dataclass(frozen=True)
+class Minimizers:
+    """How a k-mer's owner and bin follow from its minimizer, the m-mer with the least hash.
+
+    Only the middle of a long k-mer is searched. That bounds a super-k-mer, so that its quality verdicts
+    fit one word, and being symmetric it gives both strands the same answer.
+    """
+
+    k: int
+    m: int
+    margin: int
+
+    _LONGEST_WINDOW = 27  # MAX_RUN in records.h
+    _MANY_RANKS = 64
+
+    @classmethod
+    def choose(cls, k: int, ranks: int) -> "Minimizers":
+        """11-mers make long runs; 13-mers are numerous enough to spread evenly over thousands of ranks."""
+        m = min(13 if ranks > cls._MANY_RANKS else 11, k - k // 3)
+        return cls(k, m, margin=max(0, -(-(k - m + 1 - cls._LONGEST_WINDOW) // 2)))
+
+    @property
+    def scheme(self) -> tuple[int, int, int, int]:
+        return self.k, self.m, self.k - self.m + 1 - 2 * self.margin, self.margin
+
+    def place(self, kmers: Array, ranks: int) -> tuple[Array, Array]:
+        """Each k-mer's owner, and its bin there."""
+        owners, bins = np.empty(len(kmers), np.int32), np.empty(len(kmers), np.uint16)
+        kernels.place_kmers(self.scheme, np.ascontiguousarray(kmers), len(kmers), ranks, owners, bins)
+        return owners, bins
+
+
+def owners(kmers: Array, k: int, placement: str, ranks: int) -> Array:
+    """The rank that each k-mer is placed on, whichever strand it is given on."""
+    if placement == "hash":
+        return hash_owners(canonical(kmers, k)[0], kmers.shape[1], ranks)
+    return Minimizers.choose(k, ranks).place(kmers, ranks)[0]

@@ -1,0 +1,114 @@
+"""The three graphs: which solid k-mers are nodes, and which bases follow each of their sides."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dht.native import Array, kernels
+from ..dht.routing import take
+from ..dht.table import Table
+from ..dht.text import slices
+from ..kmer import kmers
+from ..kmer.kmers import Counts
+from ..kmer.solids import Solids, Votes
+from .compaction import merge_locally
+from .fragments import Fragments
+
+VOTES_NEEDED = {"uu": Votes.BY_QUALITY, "overlap": Votes.NONE, "reads": Votes.ALL}
+
+_ONE_WAY = np.isin(np.arange(16), [1, 2, 4, 8])
+_IS_UU = np.outer(_ONE_WAY, _ONE_WAY).ravel()
+
+# Peak memory, measured: for each fragment that the backend sees, and for each k-mer in the junction table.
+_BYTES_PER_FRAGMENT, _BYTES_PER_LETTER, _BYTES_PER_JUNCTION_WORD = 150, 3, 20
+
+
+class Nodes(NamedTuple):
+    kmers: Array
+    counts: Array
+    masks: Array
+
+    @classmethod
+    def concatenate(cls, k: int, parts: list["Nodes"]) -> "Nodes":
+        nothing = cls(kmers.empty(0, k), np.empty(0, np.uint32), np.empty(0, np.uint8))
+        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+
+def nodes_of(solids: Solids, graph: str) -> Iterator[tuple[Nodes, float]]:
+    """Collective: the nodes that this rank owns, in parts, each with the share done."""
+    if graph == "overlap":
+        yield from _overlap_nodes(solids)
+        return
+    for part, share in solids.placed_parts():
+        yield (_uu_nodes if graph == "uu" else _read_nodes)(part, solids), share
+
+
+def fragments_of(solids: Solids, graph: str, local_merge: bool) -> Fragments:
+    """Collective: this rank's nodes, with those that it can join alone joined if `local_merge`."""
+    team, parts, size = solids.team, [], 0
+    with team.meter.stage("count"):
+        for nodes, share in nodes_of(solids, graph):
+            parts.append(
+                part := Fragments.of_kmers(solids.k, *nodes, merge=local_merge, stranded=solids.stranded)
+            )
+            size += _BYTES_PER_FRAGMENT * len(part) + _BYTES_PER_LETTER * len(part.letters.data)
+            solids.budget.foresee(size, share, "the graph of the solid k-mers")
+    with team.meter.stage("merge"):
+        fragments = Fragments.concatenate(solids.k, parts, solids.stranded)
+        del parts
+        team.meter.count("fragments", len(fragments))
+        return merge_locally(team, fragments) if local_merge else fragments
+
+
+def _uu_nodes(part: Counts, solids: Solids) -> Nodes:
+    masks = part.masks(solids.min_count)
+    if solids.stranded:  # in a CS267 file a contig's first and last k-mers belong to it
+        return Nodes(part.kmers, part.counts, masks)
+    chosen = np.flatnonzero(_IS_UU.take(masks))
+    return Nodes(take(part.kmers, chosen), part.counts[chosen], masks[chosen])
+
+
+def _read_nodes(part: Counts, solids: Solids) -> Nodes:
+    masks = part.masks(solids.min_count)
+    kernels.drop_half_edges(part.kmers, part.votes, len(part), solids.k, solids.min_count, masks)
+    return Nodes(part.kmers, part.counts, masks)
+
+
+def _overlap_nodes(solids: Solids) -> Iterator[tuple[Nodes, float]]:
+    """K-mers overlap where they meet in a junction, a (k-1)-mer. A table collects who meets in each."""
+    team, k, words = solids.team, solids.k, kmers.words_for(solids.k)
+    parts, count = [], 0
+    for part, share in solids.placed_parts():
+        parts.append(Nodes(part.kmers, part.counts, np.empty(len(part), np.uint8)))
+        count += len(part)
+        solids.budget.foresee(
+            _BYTES_PER_JUNCTION_WORD * (words + 1.25) * count, share, "the overlaps of the solid k-mers"
+        )
+    nodes = Nodes.concatenate(k, parts)
+    del parts
+    runs = list(slices(count, max(1, team.tuning.batch_rows // 8)))
+    with team.meter.stage("edges"):
+        table = Table(team, words, words + 1, team.sum(count) // team.size)
+        for run in team.in_step(runs, slice(0, 0)):
+            table.insert(_junctions(nodes.kmers[run], k)[0], combine=_merge_masks)
+        for run in team.in_step(runs, slice(0, 0)):
+            rows, places = _junctions(nodes.kmers[run], k)
+            met = table.find_together(np.ascontiguousarray(rows[:, :words])).astype(np.uint8)
+            ways = np.hstack([met & 15, met >> 4]).take(places)
+            nodes.masks[run] = ways[0::2] << 4 | ways[1::2]
+        table.free()
+    for run in runs:
+        yield Nodes(*(column[run] for column in nodes)), run.stop / count
+
+
+def _junctions(nodes: Array, k: int) -> tuple[Array, Array]:
+    rows, places = (
+        np.empty((2 * len(nodes), nodes.shape[1] + 1), np.uint64),
+        np.empty(2 * len(nodes), np.int64),
+    )
+    return rows[: kernels.list_junctions(nodes, len(nodes), k, rows, places)], places
+
+
+def _merge_masks(stored: Array, slots: Array, arriving: Array) -> None:
+    np.bitwise_or.at(stored[:, -1], slots, arriving[:, -1])

@@ -1,0 +1,153 @@
+"""The results of a comparison as a table, and as one HTML page that needs no other file."""
+
+import base64
+from html import escape
+from io import BytesIO
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+Run = dict[str, Any]
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; margin: 2rem auto; max-width: 72rem; padding: 0 1rem; color: #222 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px }
+th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
+th:nth-child(-n+3), td:nth-child(-n+3) { text-align: left }
+img { max-width: 100% } .wide { overflow-x: auto } p { overflow-wrap: anywhere }
+"""
+
+
+def medians(runs: list[Run]) -> list[Run]:
+    """One run for each setting: its first repeat, with the median time and all the times."""
+    settings: dict[tuple[Any, ...], list[Run]] = {}
+    for run in runs:
+        settings.setdefault((run["ranks"], run["placement"], run["backend"]), []).append(run)
+    times = [[run["seconds"] for run in repeats] for repeats in settings.values()]
+    return [
+        {**repeats[0], "seconds": median(own), "times": own}
+        for repeats, own in zip(settings.values(), times, strict=True)
+    ]
+
+
+def table(runs: list[Run]) -> list[list[str]]:
+    """A row of headings, and a row for each setting."""
+    rows = [
+        {
+            "ranks": str(run["ranks"]),
+            "placement": run["placement"],
+            "backend": run["backend"],
+            "nodes": f"{run['nodes']:,}",
+            "seconds": f"{run['seconds']:.3f}",
+            "rounds": str(run["rounds"]),
+            "puts": f"{run['put']:,}",
+            "gets": f"{run['get']:,}",
+            "atomics": f"{sum(run[kind] for kind in ('fetch_add', 'compare_swap', 'swap', 'load')):,}",
+            "collectives": f"{run['collective']:,}",
+            "MB moved": f"{run['bytes'] / 1e6:.1f}",
+            "conflicts": f"{run['conflicts']:,}",
+            "imbalance": f"{run['imbalance']:.2f}",
+            "MB memory": f"{run['memory_bytes'] / 1e6:.0f}",
+        }
+        for run in medians(runs)
+    ]
+    return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def render(runs: list[Run], subject: str) -> str:
+    headings, *rows = table(runs)
+    cells = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>\n" for row in rows)
+    settings = medians(runs)
+    widest = [run for run in settings if run["ranks"] == max(run["ranks"] for run in settings)]
+    return f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><title>contigo compare</title><style>{_STYLE}</style></head><body>
+<h1>Traversal backends on one graph</h1>
+<p>{escape(subject)}. All {len(runs)} runs gave the same chains.</p>
+<h2>Time</h2>
+<p>The backend alone, on the slowest rank. Bars are medians, and dots are the repeats.</p>
+{_times(settings)}
+<h2>Active nodes by round</h2>
+<p>On {widest[0]["ranks"]} rank(s). The walk has no rounds: it shows seeds and walkers left at each step.</p>
+{_activity(widest)}
+<h2>Traffic from rank to rank</h2>
+<p>Megabytes that each origin (row) moved to or from each target's windows (column).</p>
+{_traffic(widest)}
+<h2>All figures</h2>
+<p>Counts are sums over the ranks. Imbalance is the busiest rank's messages and claims over the mean.</p>
+<div class="wide"><table><tr>{"".join(f"<th>{heading}</th>" for heading in headings)}</tr>
+{cells}</table></div>
+</body></html>
+"""
+
+
+def _panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def _image(figure: Any, description: str) -> str:
+    figure.savefig(svg := BytesIO(), format="svg")
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
+
+
+def _by(runs: list[Run], key: str) -> dict[Any, list[Run]]:
+    return {
+        value: [run for run in runs if run[key] == value] for value in dict.fromkeys(run[key] for run in runs)
+    }
+
+
+def _times(settings: list[Run]) -> str:
+    placements, backends, counts = (
+        _by(settings, "placement"),
+        list(_by(settings, "backend")),
+        len(_by(settings, "ranks")),
+    )
+    figure, axes = _panels(1, len(placements), 5.5, 1 + 0.16 * len(backends) * (counts + 1))
+    for panel, (placement, runs) in zip(axes[0], placements.items(), strict=True):
+        for i, (ranks, own) in enumerate(_by(runs, "ranks").items()):
+            places = np.arange(len(own)) + (i - (counts - 1) / 2) * 0.8 / counts
+            panel.barh(places, [run["seconds"] for run in own], 0.8 / counts, label=f"{ranks} rank(s)")
+            for place, run in zip(places, own, strict=True):
+                panel.plot(run["times"], [place] * len(run["times"]), "k.", markersize=3)
+        panel.set_yticks(range(len(backends)), backends)
+        panel.set(title=f"{placement} placement", xlabel="seconds", ylim=(len(backends) - 0.5, -0.5))
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=counts, frameon=False
+    )
+    return _image(figure, "time by backend")
+
+
+def _activity(settings: list[Run]) -> str:
+    placements = _by(settings, "placement")
+    figure, axes = _panels(1, len(placements), 5.5, 3.6)
+    for panel, (placement, runs) in zip(axes[0], placements.items(), strict=True):
+        for run in runs:
+            panel.plot(
+                np.arange(run["rounds"]) + 1, run["active_nodes"], ".-", markersize=3, label=run["backend"]
+            )
+        panel.set_yscale("symlog", linthresh=1)
+        panel.set_xscale("symlog", linthresh=1)
+        panel.set(title=f"{placement} placement", xlabel="round", ylabel="active nodes", ylim=(0, None))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return _image(figure, "active nodes by round")
+
+
+def _traffic(settings: list[Run]) -> str:
+    placements = _by(settings, "placement")
+    figure, axes = _panels(len(placements), len(_by(settings, "backend")), 1.6, 1.9)
+    for row, (placement, runs) in zip(axes, placements.items(), strict=True):
+        greatest = max(np.max(run["traffic"]) for run in runs) / 1e6 or 1
+        for panel, run in zip(row, runs, strict=True):
+            megabytes = np.array(run["traffic"]) / 1e6
+            image = panel.imshow(megabytes, vmin=0, vmax=greatest, cmap="Blues")
+            panel.set_title(run["backend"], fontsize=9)
+            panel.set(xticks=[], yticks=[])
+            for (origin, target), value in np.ndenumerate(megabytes) if len(megabytes) <= 4 else ():
+                colour = "white" if value > greatest / 2 else "black"
+                panel.text(target, origin, f"{value:.1f}", ha="center", va="center", fontsize=7, color=colour)
+        row[0].set_ylabel(placement)
+        figure.colorbar(image, ax=row, shrink=0.7)
+    return _image(figure, "traffic from rank to rank")
