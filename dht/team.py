@@ -117,6 +117,8 @@ class Team:
         for _ in _backoff():
             if self._test_gate():
                 break
+            for chore in self.chores:  # a rank that has yet to come may be waiting for room on our stack
+                chore()
         return self._leave_gate()[: len(values)]
 
     def sum(self, value: int | np.integer) -> int:

@@ -33,7 +33,7 @@ def walk(lists: Lists, *, walkers: int | None = None, seed: int = 0) -> Ranking:
     crowd = Walkers(lists, shared, walkers or min(len(lists) // _NODES_PER_WALKER + 4, _MOST_WALKERS), seed)
     while crowd.has_work():
         for _ in lists.team.waiting():
-            if crowd.step():
+            if crowd.step() or not crowd.has_work():
                 break
         lists.team.poll()
     shared.free()
@@ -60,7 +60,7 @@ class Walkers:
         return len(self.seeds) > 0 or bool((self.own >= 0).any())
 
     def step(self) -> bool:
-        """Returns False if all that happened was waiting for locks."""
+        """Returns False if no walker got anywhere, as when all wait for locks."""
         moved = self.plant() + self.extend() + self.look_around() + self.decide(self.lock())
         if moved:
             self.meter.sample("active nodes", len(self.seeds) + np.count_nonzero(self.own >= 0))

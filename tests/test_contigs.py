@@ -1,0 +1,184 @@
+"""Contigs and unitigs against the plain reference, byte for byte, and against real data."""
+
+import gzip
+import json
+from random import Random
+
+import pytest
+
+import contigo
+import reference
+import samples
+from harness import TINY, data, on_ranks, shared
+
+BACKENDS = ["walk", "doubling", "mep", "mep:ends", "paragraph", "sort", "sort:naive", "sort:active"]
+KS = [3, 4, 6, 8, 11, 16, 31, 32, 33, 63, 64, 65, 127, 255]
+
+
+def check_all_graphs(comm, tmp, seed, k, **options):
+    random, reads, out = Random(seed), samples.awkward_reads(seed, k), tmp / "out.fa"
+    reads = reads[: 2 if k < 6 else None]  # more would hold every k-mer
+    path, least, quality = (
+        shared(comm, tmp / "in.fq", samples.fastq(reads)),
+        random.randint(1, 3),
+        random.choice([0, 20]),
+    )
+    contigo.contigs(path, out, comm=comm, k=k, min_count=least, min_quality=quality, **options)
+    assert out.read_text() == reference.contigs(reads, k, least, quality), (seed, k, options)
+    for edges in ("overlap", "reads"):
+        contigo.unitigs(path, out, comm=comm, k=k, min_count=least, edges=edges, **options)
+        assert out.read_text() == reference.unitigs(reads, k, least, edges), (seed, k, edges, options)
+
+
+@pytest.mark.kernels
+@on_ranks(1, 2, 3)
+def test_every_k(comm, tmp):
+    for seed, k in enumerate(KS):
+        check_all_graphs(comm, tmp, 100 * comm.size + seed, k)
+
+
+@pytest.mark.kernels
+@on_ranks(1, env={"CONTIGO_PORTABLE": "1"})
+def test_every_k_without_vector_instructions(comm, tmp):
+    for seed, k in enumerate(KS):
+        check_all_graphs(comm, tmp, seed, k)
+
+
+@on_ranks(1)
+def test_many_small_dense_graphs(comm, tmp):
+    for seed in range(60):
+        check_all_graphs(comm, tmp, seed, 3 + seed % 6, backend=BACKENDS[seed % 8], local_merge=seed % 5 < 2)
+
+
+@pytest.mark.smoke
+@on_ranks(2, 3, tuning=TINY)
+def test_tiny_buffers_and_stacks(comm, tmp):
+    for seed, (k, counter) in enumerate([(12, "bins"), (31, "bloom"), (65, "bins")]):
+        check_all_graphs(comm, tmp, seed, k, counter=counter, backend=BACKENDS[seed + comm.size - 2])
+
+
+@on_ranks(1, 2, 3, 4, 8, (2, "tcp"), (4, "pairs"))
+def test_same_bytes_with_every_backend_and_placement(comm, tmp):
+    reads = samples.awkward_reads(7, 16)
+    path, expected = shared(comm, tmp / "in.fq", samples.fastq(reads)), reference.contigs(reads, 16, 2)
+    assert "circular" in expected
+    settings = [
+        ("hash", False, "bins"),
+        ("minimizer", True, "bins"),
+        ("hash", True, "bloom"),
+        ("minimizer", False, "bloom"),
+    ]
+    for backend in BACKENDS if comm.size < 4 else ["walk", "doubling", "mep", "paragraph", "sort"]:
+        for placement, merge, counter in settings[: 4 if comm.size < 3 else 2 if comm.size < 8 else 1]:
+            options = {"backend": backend, "placement": placement, "local_merge": merge, "counter": counter}
+            contigo.contigs(path, tmp / "out.fa", comm=comm, k=16, **options)
+            assert (tmp / "out.fa").read_text() == expected, options
+
+
+@on_ranks(1, 3, needs_data=True)
+def test_awkward_cases(comm, tmp):
+    out = tmp / "out.fa"
+    for number, case in enumerate(json.loads(data("cases.json").read_text())):
+        path = shared(comm, tmp / "in.fq", samples.fastq(case["reads"]))
+        for backend in BACKENDS if comm.size == 1 else [BACKENDS[number % 8]]:
+            options = {"comm": comm, "k": case["k"], "min_count": case["min_count"], "backend": backend}
+            options["local_merge"] = backend == "walk" and comm.size == 1
+            for name in ("contigs", "unitigs_overlap", "unitigs_reads"):
+                command, _, edges = name.partition("_")
+                getattr(contigo, command)(path, out, **options, **({"edges": edges} if edges else {}))
+                found = [
+                    [sequence, int(samples.tag(fields, "KC"))]
+                    for fields, sequence in samples.records(out.read_text())
+                ]
+                assert found == case[name], (case["name"], name, backend)
+
+
+@pytest.mark.smoke
+@on_ranks(2, needs_data=True)
+def test_real_reads_of_e_coli(comm, tmp):
+    genome = samples.records(gzip.decompress(data("ecoli-1k/reference_1K.fa.gz").read_bytes()).decode())[0][1]
+    for backend in BACKENDS:
+        report = contigo.contigs(
+            sorted(data("ecoli-1k").glob("*.fq.gz")), tmp / "out.fa", comm=comm, backend=backend
+        )
+        found = [sequence for _, sequence in samples.records((tmp / "out.fa").read_text())]
+        assert [len(sequence) for sequence in found] == [596, 431, 32, 31, 31]
+        assert all(sequence in genome or reference.reverse(sequence) in genome for sequence in found[:2])
+        assert (report["results"]["sequences"], report["results"]["n50"]) == (5, 596)
+
+
+@on_ranks(2, needs_data=True)
+def test_unitigs_and_links_equal_those_of_bcalm2(comm, tmp):
+    def graph(text):
+        records = {fields[0]: (fields, sequence.upper()) for fields, sequence in samples.records(text)}
+
+        def strand(number, sign):
+            return records[number][1] if sign == "+" else reference.reverse(records[number][1])
+
+        links = [
+            (number, *f.split(":")[1:])
+            for number, (fields, _) in records.items()
+            for f in fields
+            if f[:2] == "L:"
+        ]
+        nodes = sorted(
+            (reference.canonical(sequence), samples.tag(fields, "KC"))
+            for fields, sequence in records.values()
+        )
+        return nodes, sorted((strand(a, sign_a), strand(b, sign_b)) for a, sign_a, b, sign_b in links)
+
+    contigo.unitigs(data("dory/transcripts.fa"), tmp / "out.fa", comm=comm, k=21, min_count=1)
+    ours = graph((tmp / "out.fa").read_text())
+    assert len(ours[0]) == 736
+    assert ours == graph(data("dory/bcalm2.k21.min1.fa").read_text())
+
+
+@on_ranks(4)
+def test_more_ranks_than_reads_and_no_reads_at_all(comm, tmp):
+    for reads in (samples.bare(["ACGGTCATTGACCAGTTAGC"]), samples.bare(["ACG"]), []):
+        path = shared(comm, tmp / "in.fa", samples.fasta(reads))
+        for backend in ("walk", "doubling", "mep", "paragraph", "sort"):
+            contigo.contigs(path, tmp / "out.fa", comm=comm, k=7, min_count=1, backend=backend)
+            assert (tmp / "out.fa").read_text() == reference.contigs(reads, 7, 1)
+        contigo.unitigs(path, tmp / "out.fa", comm=comm, k=7, min_count=1, clean=True, counter="bloom")
+        assert (tmp / "out.fa").read_text() == reference.unitigs(reads, 7, 1)
+
+
+@on_ranks(2)
+def test_min_length_drops_sequences_and_their_links(comm, tmp):
+    reads = samples.awkward_reads(1, 15)
+    path = shared(comm, tmp / "in.fq", samples.fastq(reads))
+    report = contigo.unitigs(path, tmp / "out.fa", comm=comm, k=15, min_length=24)
+    assert (
+        (tmp / "out.fa").read_text()
+        == reference.unitigs(reads, 15, 2, min_length=24)
+        != reference.unitigs(reads, 15, 2)
+    )
+    lengths = [len(sequence) for _, sequence in samples.records((tmp / "out.fa").read_text())]
+    n50 = next(length for i, length in enumerate(lengths) if 2 * sum(lengths[: i + 1]) >= sum(lengths))
+    assert [report["results"][name] for name in ("n50", "longest", "total_length")] == [
+        n50,
+        lengths[0],
+        sum(lengths),
+    ]
+
+
+@pytest.mark.kernels
+@on_ranks(2)
+def test_tandem_repeats_are_combined_exactly(comm, tmp):
+    random = Random(5)
+    reads = samples.reads_of(random, ["A" * 900, "AC" * 400, "ACGTT" * 200, "AATT" * 100], 150, 60, 0.002)
+    path = shared(comm, tmp / "in.fq", samples.fastq(reads))
+    for k, least in ((31, 2), (32, 2500), (64, 900)):
+        contigo.count(path, tmp / "out.ufx", comm=comm, k=k, min_count=least)
+        assert (tmp / "out.ufx").read_text() == reference.ufx(reads, k, least) != ""
+        contigo.count(path, tmp / "out.tsv", comm=comm, k=k, min_count=1)
+        assert (tmp / "out.tsv").read_text() == reference.table(reads, k, 1)
+
+
+@on_ranks(3)
+def test_any_communicator(comm, tmp):
+    part = comm.Split(comm.rank % 2)
+    reads, out = samples.awkward_reads(comm.rank % 2, 21), tmp / f"{comm.rank % 2}.fa"
+    contigo.contigs(shared(part, out.with_suffix(".fq"), samples.fastq(reads)), out, comm=part, k=21)
+    assert out.read_text() == reference.contigs(reads, 21, 2)
