@@ -1,7 +1,9 @@
 """Calls the C kernels with NumPy arrays where they take pointers."""
 
+import mmap
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from numpy.typing import NDArray
 from .._kernels import ffi, lib
 
 Array = NDArray[Any]
+
+_HUGE_PAGE = 2 << 20
 
 
 def _pointer_converter(ctype: Any) -> Callable[[Array], Any] | None:
@@ -59,9 +63,18 @@ kernels.choose_instructions(not os.environ.get("CONTIGO_PORTABLE"))
 
 
 def address(array: Array) -> int:
-    return int(array.__array_interface__["data"][0])
+    return int(ffi.cast("uintptr_t", ffi.from_buffer(array)))
 
 
 def as_bytes(array: Array) -> Array:
     """The memory of an array as a flat array of bytes, copied only if it is not contiguous."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def large_pages(size: int) -> Array:
+    """Fresh bytes in huge pages where the system has them, which go back to it as soon as they are dropped."""
+    memory = mmap.mmap(-1, size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+    if size >= _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        with suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, np.uint8, size, -address(np.frombuffer(memory, np.uint8)) % _HUGE_PAGE)

@@ -53,5 +53,5 @@ def slices(count: int, step: int) -> Iterator[slice]:
 
 def slices_by_size(offsets: Array, size: int) -> Iterator[slice]:
     """Runs of strings that take about `size` bytes together; a longer string comes whole."""
-    cuts = np.unique(np.append(offsets.searchsorted(np.arange(0, offsets[-1], size)), [0, len(offsets) - 1]))
-    return (slice(start, stop) for start, stop in pairwise(cuts.tolist()))
+    cuts = sorted({0, len(offsets) - 1, *offsets.searchsorted(np.arange(0, offsets[-1], size)).tolist()})
+    return (slice(start, stop) for start, stop in pairwise(cuts))

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from ..dht.exchange import Aggregator
-from ..dht.native import Array, address, ffi, kernels
+from ..dht.native import Array, address, ffi, kernels, large_pages
 from ..dht.paths import PathLike
 from ..dht.stacks import SLACK
 from ..dht.team import Team
@@ -73,7 +73,7 @@ class Buckets:
         if not spare and self._resident >= self._memory:
             self._spill()
         if not spare:
-            slab = np.empty((_SLAB_CHUNKS, self._chunk_bytes), np.uint8)
+            slab = large_pages(_SLAB_CHUNKS * self._chunk_bytes).reshape(_SLAB_CHUNKS, -1)
             self._resident += slab.nbytes
             spare.extend(slab[::-1])
         self._chunks[bucket].append(chunk := spare.pop())
@@ -92,8 +92,8 @@ class Buckets:
                     self._file.write(chunk.data)
                     slab = chunk.base
                     assert slab is not None
-                    row = (address(chunk) - address(slab)) // self._chunk_bytes
-                    self._spare[bucket // _BUCKETS_PER_GROUP].append(slab[row])
+                    start = address(chunk) - address(slab)
+                    self._spare[bucket // _BUCKETS_PER_GROUP].append(slab[start : start + self._chunk_bytes])
                 self._team.meter.count("bytes spilled", self._spilled[bucket][-1][1])
                 chunks.clear()
             self._file.flush()

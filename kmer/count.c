@@ -7,7 +7,7 @@
 
 #include <stdlib.h>
 
-enum { BINS = 256, RECORDS_PER_BIN = 1500 };
+enum { BINS = 256, RECORDS_PER_BIN = 100 };
 
 /* Appends each record of a frame to its bucket's chunk. Returns the offset of the first record whose
  * chunk has no room, or `size`. Both sides have slack for the copy's last 32 bytes. */
@@ -18,7 +18,8 @@ int64_t file_records(const uint8_t *frame, int64_t size, int k, int64_t *cursors
         int length = filed_size(k, frame[at + 2]);
         int64_t cursor = cursors[bucket];
         if (UNLIKELY(cursor + length > limits[bucket])) break;
-        __builtin_prefetch((const void *)(cursor + 192), 1);
+        __builtin_prefetch((const void *)(cursor + 96), 1);
+        __builtin_prefetch(frame + at + 1024);
         memcpy((void *)cursor, frame + at + 1, 32);
         for (int i = 32; UNLIKELY(i < length); i += 32) memcpy((void *)(cursor + i), frame + at + 1 + i, 32);
         cursors[bucket] = cursor + length;
@@ -40,14 +41,13 @@ static void *reserve(scratch *space, size_t bytes) {
     return grown;
 }
 
-/* A merged record is a row of words: its bases, n and the copies (32 bits each), and its misses.
+/* A merged record is a row of words: its bases with n in their top bits, its copies, and its misses.
  * A tally is a row of words too: the k-mer, its votes, and its count. */
 typedef struct {
-    uint32_t n, copies;
-    uint64_t misses[MISS_WORDS];
+    uint64_t copies, misses[MISS_WORDS];
 } weights;
 typedef struct {
-    uint32_t votes[VOTES], count, palindrome;
+    uint32_t votes[VOTES], count, padding;
 } tally;
 enum { WEIGHT_WORDS = sizeof(weights) / 8, TALLY_WORDS = sizeof(tally) / 8 };
 
@@ -55,11 +55,15 @@ struct counter {
     int k;
     scratch found, sorted, index, merged, tallies, solid;
     int64_t solid_count;
+    uint64_t masks[MAX_RUN + 1][RECORD_WORDS]; /* of the bases of a record, by its n */
 };
 
 counter *counter_new(int k) {
     counter *self = calloc(1, sizeof *self);
-    if (self) self->k = k;
+    if (!self) return NULL;
+    self->k = k;
+    for (int n = 0; n <= MAX_RUN; n++)
+        for (int i = 0; i < RECORD_WORDS; i++) self->masks[n][i] = word_mask(base_bits(k, n), i);
     return self;
 }
 
@@ -71,91 +75,101 @@ void counter_free(counter *self) {
 
 /* An empty open-addressed index for `entries` row numbers. It is sparse, so that a probe seldom repeats. */
 static uint32_t *empty_index(counter *self, int64_t entries, int *shift) {
-    *shift = __builtin_clzll((uint64_t)entries * 2 + 16);
+    *shift = __builtin_clzll((uint64_t)entries * 4 + 16);
     if (entries >= INT32_MAX) return NULL;
     size_t bytes = sizeof(uint32_t) << (64 - *shift);
     return reserve(&self->index, bytes) ? memset(self->index.data, 0, bytes) : NULL;
 }
 
 INLINE uint64_t quick_hash(const uint64_t *key, int words) {
-    uint64_t hash = key[0];
-    for (int i = 1; i < words; i++) hash = (hash ^ hash >> 32) * UINT64_C(0xbf58476d1ce4e5b9) + key[i];
-    return (hash ^ hash >> 29) * UINT64_C(0x9e3779b97f4a7c15);
+    uint64_t hash = 0;
+    for (int i = 0; i < words; i++) hash = ((hash << 23 | hash >> 41) ^ key[i]) * UINT64_C(0x9e3779b97f4a7c15);
+    return hash;
 }
 
-/* Merges a bin's records. Returns the number of merged ones, or -1, and adds up their k-mers. */
-INLINE int64_t merge_records(counter *self, const uint8_t **records, int64_t count, int words, int64_t *kmers) {
-    const int k = self->k, stride = words + WEIGHT_WORDS;
+/* The row with this key, or else a new one, of zeros, after the `used` rows. Rows count from 1. */
+INLINE uint64_t *find_or_add(uint32_t *index, int shift, uint64_t *rows, size_t stride, size_t *used,
+                             const uint64_t *key, int words) {
+    for (uint64_t slot = quick_hash(key, words) >> shift;; slot = (slot + 1) & UINT64_MAX >> shift) {
+        uint64_t *row = rows + index[slot] * stride;
+        if (!index[slot]) {
+            row = rows + (index[slot] = (uint32_t)++*used) * stride;
+            copy_words(row, key, words);
+            memset(row + words, 0, 8 * (stride - words));
+            return row;
+        }
+        if (LIKELY(same_words(row, key, words))) return row;
+    }
+}
+
+/* Merges a bin's records. Returns the number of merged ones, or -1. */
+INLINE int64_t merge_records(counter *self, const uint8_t **records, int64_t count, int words) {
+    const size_t k = self->k, stride = words + WEIGHT_WORDS;
     int shift;
-    uint32_t *index = empty_index(self, count, &shift), merged_count = 0;
-    uint64_t *merged = reserve(&self->merged, 8 * (size_t)stride * (count + 1)), last = UINT64_MAX >> shift;
+    uint32_t *index = empty_index(self, count, &shift);
+    uint64_t *merged = reserve(&self->merged, 8 * stride * (2 * count + 2));
     if (!index || !merged) return -1;
+    size_t used = 0;
     for (int64_t i = 0; i < count; i++) {
         const uint8_t *record = records[i];
         __builtin_prefetch(records[i + 8]);
-        unsigned header = record[1], n = header & (WEIGHTED - 1), bits = base_bits(k, n);
-        uint64_t bases[RECORD_WORDS], *row = NULL;
-        for (int j = 0; j < words; j++) bases[j] = load64(record + 2 + 8 * j) & word_mask(bits, j);
-        uint64_t slot = quick_hash(bases, words) >> shift;
-        for (; index[slot]; slot = (slot + 1) & last) {
-            row = merged + (size_t)index[slot] * stride;
-            if (LIKELY(same_words(row, bases, words) & (((weights *)(row + words))->n == n))) break;
-        }
-        if (!index[slot] || UNLIKELY((header & WEIGHTED) || ((weights *)(row + words))->copies == MAX_COPIES)) {
-            row = merged + (size_t)(index[slot] = ++merged_count) * stride;
-            copy_words(row, bases, words);
-            *(weights *)(row + words) = (weights){.n = n};
-            *kmers += n;
-        }
+        unsigned header = record[1], n = header & (WEIGHTED - 1);
+        uint64_t bases[RECORD_WORDS];
+        for (int j = 0; j < words; j++) bases[j] = load64(record + 2 + 8 * j) & self->masks[n][j];
+        bases[words - 1] |= (uint64_t)n << RUN_SHIFT;
+        uint64_t *row = find_or_add(index, shift, merged, stride, &used, bases, words);
         weights *weight = (weights *)(row + words);
-        if (UNLIKELY(header & WEIGHTED)) {
-            const uint8_t *rest = record + 2 + bit_bytes(k, n);
-            weight->copies = rest[0];
-            memcpy(weight->misses, rest + 1, 2 * n);
-        } else {
-            weight->copies++;
-            add_misses(weight->misses, load_bits(record + 2, bits) & low_bits(2 * n));
+        if (UNLIKELY(header & WEIGHTED || weight->copies == MAX_COPIES)) { /* a row apart, outside the index */
+            uint64_t *apart = merged + ++used * stride;
+            copy_words(apart, row, stride);
+            *weight = (weights){0};
+            if (header & WEIGHTED) {
+                const uint8_t *rest = record + 2 + bit_bytes(k, n);
+                weight->copies = rest[0];
+                for (unsigned v = 0; v < 2 * n; v++) ((uint8_t *)weight->misses)[MISS_BYTE[v]] = rest[1 + v];
+                continue;
+            }
         }
+        weight->copies++;
+        add_misses(weight->misses, load_bits(record + 2, base_bits(k, n))); /* bits past the verdicts are unread */
     }
-    return merged_count;
+    return used;
 }
 
+INLINE uint32_t add_counts(uint32_t a, uint32_t b, bool may_overflow) { return may_overflow ? saturating_add(a, b) : a + b; }
+
 /* Adds the k-mers of the merged records to the bin's table. Returns how many are distinct, or -1. */
-INLINE int64_t tally_kmers(counter *self, int64_t merged_count, int64_t kmers, int words, int base_words) {
-    const int k = self->k, stride = words + TALLY_WORDS;
+INLINE int64_t tally_kmers(counter *self, int64_t merged_count, int words, int base_words, bool may_overflow) {
+    const int k = self->k;
+    const size_t stride = words + TALLY_WORDS, record_stride = base_words + WEIGHT_WORDS;
+    const uint64_t *bases = self->merged.data;
+    int64_t kmers = 0;
+    for (int64_t r = 1; r <= merged_count; r++) kmers += bases[r * record_stride + base_words - 1] >> RUN_SHIFT;
     int shift;
-    uint32_t *index = empty_index(self, kmers, &shift), distinct = 0;
-    uint64_t *tallies = reserve(&self->tallies, 8 * (size_t)stride * (kmers + 1)), last = UINT64_MAX >> shift;
+    uint32_t *index = empty_index(self, kmers, &shift);
+    uint64_t *tallies = reserve(&self->tallies, 8 * stride * (kmers + 2));
     if (!index || !tallies) return -1;
-    for (int64_t r = 1; r <= merged_count; r++) {
-        const uint64_t *bases = (uint64_t *)self->merged.data + r * (base_words + WEIGHT_WORDS);
+    size_t distinct = 0;
+    for (int64_t r = 0; r < merged_count; r++) {
+        bases += record_stride;
         const weights *weight = (const weights *)(bases + base_words);
         const uint8_t *misses = (const uint8_t *)weight->misses;
-        const uint32_t n = weight->n, copies = weight->copies;
+        const size_t n = bases[base_words - 1] >> RUN_SHIFT;
+        const uint32_t copies = (uint32_t)weight->copies;
         /* Bases stored first-lowest, complemented, are the reverse complement stored last-lowest. */
         uint64_t forward[MAX_WORDS], reverse[MAX_WORDS];
         for (int j = 0; j < words; j++)
             reverse[words - 1 - j] = ~(bases[j] >> 2 | bases[j + 1] << 62) & word_mask(2 * k, j);
         reverse_complement(reverse, k, words, forward);
         uint64_t before = ~bases[0], after = load_bits(bases, 2 * (k + 1));
-        for (uint32_t j = 0; j < n; j++, before >>= 2, after >>= 2) {
-            uint64_t kmer[MAX_WORDS], *row;
-            unsigned turn = 4 * smaller_strand(forward, reverse, words, kmer);
-            for (uint64_t slot = quick_hash(kmer, words) >> shift;; slot = (slot + 1) & last) {
-                if (!index[slot]) {
-                    row = tallies + (size_t)(index[slot] = ++distinct) * stride;
-                    copy_words(row, kmer, words);
-                    *(tally *)(row + words) = (tally){.palindrome = same_words(forward, reverse, words)};
-                    break;
-                }
-                row = tallies + (size_t)index[slot] * stride;
-                if (LIKELY(same_words(row, kmer, words))) break;
-            }
-            tally *sum = (tally *)(row + words);
+        for (const uint8_t *place = MISS_BYTE; place < MISS_BYTE + n; place++, before >>= 2, after >>= 2) {
+            uint64_t kmer[MAX_WORDS];
+            size_t turn = 4 * smaller_strand(forward, reverse, words, kmer);
+            tally *sum = (tally *)(find_or_add(index, shift, tallies, stride, &distinct, kmer, words) + words);
             uint32_t *onward = &sum->votes[turn + (after & 3)], *back = &sum->votes[(turn ^ 4) + (before & 3)];
-            sum->count = saturating_add(sum->count, copies);
-            *onward = saturating_add(*onward, copies - misses[n + j]);
-            *back = saturating_add(*back, copies - misses[j]);
+            sum->count = add_counts(sum->count, copies, may_overflow);
+            *onward = add_counts(*onward, copies - misses[place[n]], may_overflow);
+            *back = add_counts(*back, copies - misses[place[0]], may_overflow);
             push_last(forward, k, words, after & 3);
             push_first(reverse, k, words, ~after & 3);
         }
@@ -167,8 +181,10 @@ INLINE int64_t tally_kmers(counter *self, int64_t merged_count, int64_t kmers, i
 INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, uint32_t min_count,
                       int64_t *histogram, int64_t histogram_size, int words, int base_words) {
     const int stride = words + TALLY_WORDS;
-    int64_t kmers = 0, merged = merge_records(self, records, count, base_words, &kmers);
-    int64_t distinct = merged < 0 ? -1 : tally_kmers(self, merged, kmers, words, base_words);
+    int64_t merged = merge_records(self, records, count, base_words);
+    int64_t distinct = merged < 0 ? -1
+                       : merged < UINT32_MAX / (MAX_RUN * MAX_COPIES) ? tally_kmers(self, merged, words, base_words, false)
+                                                                      : tally_kmers(self, merged, words, base_words, true);
     if (distinct < 0 || !reserve(&self->solid, 8 * (size_t)stride * (self->solid_count + distinct))) return false;
     const uint64_t *row = self->tallies.data;
     uint64_t *solid = self->solid.data;
@@ -208,7 +224,7 @@ int64_t count_bucket(counter *self, const int64_t *chunks, const int64_t *sizes,
     for (int64_t c = 0; c < chunk_count; c++) {
         const uint8_t *record = (const uint8_t *)chunks[c], *end = record + sizes[c];
         for (; record < end; record += filed_size(self->k, record[1])) {
-            __builtin_prefetch(record + 512);
+            __builtin_prefetch(record + 1536);
             found[count++] = record;
             starts[record[0] + 1]++;
         }
@@ -239,7 +255,10 @@ void take_counts(const counter *self, uint64_t *kmers, uint32_t *counts, uint32_
         copy_words(kmers + i * W, row, W);
         counts[i] = sum->count;
         memcpy(out, sum->votes, sizeof sum->votes);
-        if (UNLIKELY(sum->palindrome)) /* its two strands are one, and so are its two sides */
+        if (self->k % 2) continue;
+        uint64_t reverse[MAX_WORDS];
+        reverse_complement(row, self->k, W, reverse);
+        if (UNLIKELY(same_words(row, reverse, W))) /* its two strands are one, and so are its two sides */
             for (int base = 0; base < 4; base++) out[base] = out[base + 4] = saturating_add(out[base], out[base + 4]);
     });
 }

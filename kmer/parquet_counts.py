@@ -39,9 +39,13 @@ def write_counts(
         team,
         path,
         table(Counts.none(k)).schema,
-        ((0, table(part)) for part in _regrouped(parts, team.tuning.batch_rows // 4)),
+        ((0, table(part)) for part in _regrouped(parts, team.tuning.batch_rows // 8)),
         lambda: {"kind": KIND, "k": k, "kmers": "text" if as_text else "packed", **details()},
-        use_dictionary=["count", *VOTE_COLUMNS],
+        use_dictionary=False,
+        column_encoding=dict.fromkeys(
+            ["count", *VOTE_COLUMNS], "DELTA_BINARY_PACKED"
+        ),  # the fastest small one
+        write_batch_size=1 << 14,
         compression="snappy" if as_text else "none",
         write_statistics=False,
     )

@@ -11,19 +11,19 @@
 #pragma once
 #include "kmers.h"
 
-enum { MAX_RUN = 27, WEIGHTED = 128, MAX_COPIES = 255, MISS_WORDS = 7, RECORD_WORDS = 10 };
+enum { MAX_RUN = 27, WEIGHTED = 128, MAX_COPIES = 255, MISS_WORDS = 8, RECORD_WORDS = 9, RUN_SHIFT = 59 };
 
-INLINE int base_bits(int k, int n) { return 2 * (k + n + 1); }
-INLINE int bit_bytes(int k, int n) { return (base_bits(k, n) + 2 * n + 7) / 8; }
+INLINE unsigned base_bits(unsigned k, unsigned n) { return 2 * (k + n + 1); }
+INLINE unsigned bit_bytes(unsigned k, unsigned n) { return (2 * k + 9 + 4 * n) / 8; }
 
 /* The size of a filed record, from its byte 2. */
-INLINE int filed_size(int k, unsigned header) {
-    int n = header & (WEIGHTED - 1), size = 2 + bit_bytes(k, n);
-    return UNLIKELY(header & WEIGHTED) ? size + 1 + 2 * n : size;
+INLINE unsigned filed_size(unsigned k, unsigned header) {
+    if (__builtin_expect_with_probability(header < WEIGHTED, 1, 0.999)) return 2 + bit_bytes(k, header);
+    return 3 + bit_bytes(k, header - WEIGHTED) + 2 * (header - WEIGHTED);
 }
 
-/* How many words the bases of the longest record take. */
-INLINE int record_words(int k) { return MIN(MAX((base_bits(k, MAX_RUN) + 63) / 64, 2), RECORD_WORDS); }
+/* How many words the bases of the longest record take, with five bits to spare. */
+INLINE int record_words(int k) { return MIN(MAX((base_bits(k, MAX_RUN) + 5 + 63) / 64, 2), RECORD_WORDS); }
 
 /* The mask for word `i` of a string of `bits` bits. */
 INLINE uint64_t word_mask(int bits, int i) {
@@ -34,16 +34,18 @@ INLINE uint64_t word_mask(int bits, int i) {
 /* At least 57 bits from any bit position. */
 INLINE uint64_t load_bits(const void *bytes, uint64_t bit) { return load64((const uint8_t *)bytes + bit / 8) >> bit % 8; }
 
-#define SPREAD_2(x) (x), (x) + 1, (x) + 0x100, (x) + 0x101
-#define SPREAD_4(x) SPREAD_2(x), SPREAD_2((x) + 0x10000), SPREAD_2((x) + 0x1000000), SPREAD_2((x) + 0x1010000)
-#define SPREAD_6(x) SPREAD_4(x), SPREAD_4((x) + 0x100000000), SPREAD_4((x) + 0x10000000000), SPREAD_4((x) + 0x10100000000)
-static const uint64_t BITS_AS_BYTES[256] = {SPREAD_6(UINT64_C(0)), SPREAD_6(UINT64_C(0x1000000000000)),
-                                            SPREAD_6(UINT64_C(0x100000000000000)), SPREAD_6(UINT64_C(0x101000000000000))};
-
-/* Adds each verdict to its own byte counter, eight at a time. */
+/* Adds each verdict to a byte counter of its own, eight at a time: that of verdict v is byte MISS_BYTE[v]. */
 INLINE void add_misses(uint64_t *misses, uint64_t verdicts) {
-    for (int i = 0; i < MISS_WORDS; i++) misses[i] += BITS_AS_BYTES[verdicts >> 8 * i & 255];
+    typedef uint64_t four_words __attribute__((vector_size(32), aligned(8), may_alias));
+    const uint64_t each_byte = UINT64_C(0x0101010101010101);
+    four_words shifted = verdicts >> (four_words){0, 1, 2, 3}, *counters = (four_words *)misses;
+    counters[0] += shifted & each_byte;
+    counters[1] += shifted >> 4 & each_byte;
 }
+
+#define EIGHT_PLACES(i) i, i + 8, i + 16, i + 24, i + 32, i + 40, i + 48, i + 56
+static const uint8_t MISS_BYTE[56] = {EIGHT_PLACES(0), EIGHT_PLACES(1), EIGHT_PLACES(2), EIGHT_PLACES(3),
+                                      EIGHT_PLACES(4), EIGHT_PLACES(5), EIGHT_PLACES(6)};
 
 /* Runs a statement with constants for the words of a k-mer, `W`, and of a record's bases, `R`. */
 #define WITH_RECORD_WORDS(k, ...)                                                                   \

@@ -9,7 +9,7 @@
 
 #include <stdlib.h>
 
-enum { SLICE = 8192, PADDED = SLICE + 128, CACHED_REPEATS = 4096 };
+enum { SLICE = 2048, PADDED = SLICE + 128, CACHED_REPEATS = 4096 };
 static const uint32_t SALT = 0x2d1b54a3, MULTIPLIER = 0x9e3779b1; /* the salt keeps poly-A from being least */
 
 /* A record from a tandem repeat, and the copies of it that have not been sent. */
@@ -30,7 +30,7 @@ struct scanner {
     uint64_t bases[2 * PADDED / 32 + 16], silent[2 * PADDED / 64 + 2];
     uint64_t breaks[PADDED / 64 + 1];
     uint8_t changes[PADDED / 8 + 8]; /* bit i: k-mers i and i + 1 differ in their minimizers */
-    uint32_t hashes[PADDED], minimizers[PADDED];
+    _Alignas(32) uint32_t hashes[PADDED], minimizers[PADDED];
     repeat repeats[CACHED_REPEATS];
 };
 
@@ -145,7 +145,7 @@ INLINE int widen(const uint32_t *restrict from, uint32_t *restrict to, int count
             }                                                                                       \
         }                                                                                           \
         hash(self);                                                                                 \
-        int count = size - self->scheme.k + window;                                                 \
+        int count = (size - self->scheme.k + window + 7) & -8;                                                \
         int span = widen(self->hashes + self->scheme.margin, self->minimizers, count, 1, window);   \
         span = widen(self->minimizers, self->hashes, count, span, window);                          \
         widen(self->hashes, self->minimizers, count, span, window);                                 \
@@ -174,7 +174,7 @@ INLINE uint8_t *append(buffers *out, int k, int words, uint32_t minimizer, unsig
     uint8_t *record = (uint8_t *)start;
     store64(record, (place & 0xffff) | header << 16);
     for (int i = 0; i < words; i++) store64(record + 3 + 8 * i, bases[i]);
-    int n = header & (WEIGHTED - 1), bits = base_bits(k, n);
+    size_t n = header & (WEIGHTED - 1), bits = base_bits(k, n);
     store64(record + 3 + bits / 8, (record[3 + bits / 8] & low_bits(bits % 8)) | verdicts << bits % 8);
     return record + 3 + bit_bytes(k, n);
 }
@@ -184,7 +184,7 @@ static bool send_copies(repeat *entry, int k, buffers *out) {
     uint8_t *rest = append(out, k, record_words(k), entry->minimizer, entry->n | WEIGHTED, entry->bases, 0);
     if (!rest) return false;
     rest[0] = entry->copies;
-    memcpy(rest + 1, entry->misses, 2 * entry->n);
+    for (int v = 0; v < 2 * entry->n; v++) rest[1 + v] = ((const uint8_t *)entry->misses)[MISS_BYTE[v]];
     entry->copies = 0;
     memset(entry->misses, 0, sizeof entry->misses);
     return true;
@@ -224,6 +224,8 @@ INLINE int seek_break(const uint64_t *breaks, int from, bool wanted, int limit) 
 INLINE bool emit(scanner *self, buffers *out, int words) {
     const int k = self->scheme.k, last = self->size - 1, mirror = 2 * self->padded;
     const uint8_t *packed = (const uint8_t *)self->bases;
+    const uint64_t compared = low_bits(MIN(base_bits(k, 1), 56)); /* the bases that choose a record's strand */
+    buffers own = *out;                                           /* a copy stays in registers */
     for (int at = self->next; at < last;) {
         at = seek_break(self->breaks, at, false, last);
         int first = at, stretch_end = seek_break(self->breaks, at, true, last), stop = stretch_end - k + 1;
@@ -231,9 +233,7 @@ INLINE bool emit(scanner *self, buffers *out, int words) {
         for (int n; at < stop; at += n) {
             int run = __builtin_ctzll(load_bits(self->changes, at) | UINT64_C(1) << MAX_RUN) + 1;
             n = MIN(MIN(run, MAX_RUN), stop - at);
-            int bits = base_bits(k, n);
             unsigned ahead = at - 1, behind = mirror - (at + k + n);
-            uint64_t compared = low_bits(MIN(bits, 56));
             bool flip = (load_bits(packed, 2 * behind) & compared) < (load_bits(packed, 2 * ahead) & compared);
             unsigned from = ahead ^ ((ahead ^ behind) & -(unsigned)flip), shift = 2 * (from % 4);
             uint64_t bases[RECORD_WORDS];
@@ -249,7 +249,8 @@ INLINE bool emit(scanner *self, buffers *out, int words) {
                 copy_words(copy, bases, words);
                 sent = send_repeat(self, out, self->minimizers[at], n, copy, verdicts);
             } else {
-                sent = append(out, k, words, self->minimizers[at], n, bases, verdicts);
+                sent = append(&own, k, words, self->minimizers[at], n & (WEIGHTED - 1), bases, verdicts);
+                if (UNLIKELY(!sent)) out->full = own.full;
             }
             if (UNLIKELY(!sent)) return self->kmers += at - first, self->next = at, false;
             in_repeat = goes_on;
@@ -269,8 +270,8 @@ AVX2 static bool emit_avx2(scanner *self, buffers *out) { WITH_RECORD_WORDS(self
 #endif
 
 scanner *scanner_new(minimizer_scheme scheme, int32_t ranks) {
-    scanner *self = calloc(1, sizeof *self);
-    if (self) self->scheme = scheme, self->ranks = ranks;
+    scanner *self = aligned_alloc(_Alignof(scanner), sizeof *self);
+    if (self) memset(self, 0, sizeof *self), self->scheme = scheme, self->ranks = ranks;
     return self;
 }
 
@@ -303,18 +304,27 @@ int32_t scan_finish(scanner *self, int64_t *cursors, const int64_t *limits) {
     return out.full;
 }
 
+/* The least hash among the m-mers of a k-mer's window. Complemented, a k-mer's words are its reverse
+ * complement with the first base lowest, which is how a slice is packed. */
+INLINE uint32_t minimizer_of(minimizer_scheme scheme, const uint64_t *kmer, int words) {
+    uint64_t reverse[MAX_WORDS], packed[2][MAX_WORDS + 2];
+    reverse_complement(kmer, scheme.k, words, reverse);
+    for (int i = 0; i < words; i++) packed[0][i] = ~reverse[words - 1 - i], packed[1][i] = ~kmer[words - 1 - i];
+    packed[0][words] = packed[1][words] = 0;
+    uint32_t least = UINT32_MAX, mask = (uint32_t)low_bits(2 * scheme.m);
+    for (int at = scheme.margin, mirror = scheme.k - scheme.m; at < scheme.margin + scheme.window; at++) {
+        uint64_t forward = words == 1 ? packed[0][0] >> 2 * at : load_bits(packed[0], 2 * at);
+        uint64_t backward = words == 1 ? packed[1][0] >> 2 * (mirror - at) : load_bits(packed[1], 2 * (mirror - at));
+        least = MIN(least, hash_mmer(forward & mask, backward & mask));
+    }
+    return least;
+}
+
 /* The owner and the bin that the scan gives each k-mer. */
 void place_kmers(minimizer_scheme scheme, const uint64_t *kmers, int64_t count, int32_t ranks,
                  int32_t *owners, uint16_t *bins) {
     WITH_WORDS(words_for(scheme.k), for (int64_t i = 0; i < count; i++) {
-        uint32_t forward = 0, reverse = 0, least = UINT32_MAX;
-        for (int j = 0; j < scheme.window + scheme.m - 1; j++) { /* first base lowest, as in a packed slice */
-            unsigned base = base_at(kmers + i * W, scheme.k, W, scheme.margin + j);
-            forward = forward >> 2 | base << 2 * (scheme.m - 1);
-            reverse = (reverse << 2 | (3 - base)) & (uint32_t)low_bits(2 * scheme.m);
-            if (j >= scheme.m - 1) least = MIN(least, hash_mmer(forward, reverse));
-        }
-        owners[i] = (int32_t)scale(spread(least), ranks);
-        bins[i] = (uint16_t)spread(least);
+        uint64_t place = spread(minimizer_of(scheme, kmers + i * W, W));
+        owners[i] = (int32_t)scale(place, ranks), bins[i] = (uint16_t)place;
     });
 }

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..dht.native import Array, kernels
 from ..dht.routing import take
-from ..dht.table import Table
 from ..dht.text import slices
 from ..kmer import kmers
 from ..kmer.kmers import Counts
 from ..kmer.solids import Solids, Votes
 from .compaction import merge_locally
 from .fragments import Fragments
+from .junctions import overlap_masks
 
 VOTES_NEEDED = {"uu": Votes.BY_QUALITY, "overlap": Votes.NONE, "reads": Votes.ALL}
 
@@ -76,7 +76,6 @@ def _read_nodes(part: Counts, solids: Solids) -> Nodes:
 
 
 def _overlap_nodes(solids: Solids) -> Iterator[tuple[Nodes, float]]:
-    """K-mers overlap where they meet in a junction, a (k-1)-mer. A table collects who meets in each."""
     team, k, words = solids.team, solids.k, kmers.words_for(solids.k)
     parts, count = [], 0
     for part, share in solids.placed_parts():
@@ -87,28 +86,7 @@ def _overlap_nodes(solids: Solids) -> Iterator[tuple[Nodes, float]]:
         )
     nodes = Nodes.concatenate(k, parts)
     del parts
-    runs = list(slices(count, max(1, team.tuning.batch_rows // 8)))
     with team.meter.stage("edges"):
-        table = Table(team, words, words + 1, team.sum(count) // team.size)
-        for run in team.in_step(runs, slice(0, 0)):
-            table.insert(_junctions(nodes.kmers[run], k)[0], combine=_merge_masks)
-        for run in team.in_step(runs, slice(0, 0)):
-            rows, places = _junctions(nodes.kmers[run], k)
-            met = table.find_together(np.ascontiguousarray(rows[:, :words])).astype(np.uint8)
-            ways = np.hstack([met & 15, met >> 4]).take(places)
-            nodes.masks[run] = ways[0::2] << 4 | ways[1::2]
-        table.free()
-    for run in runs:
+        nodes.masks[:] = overlap_masks(team, nodes.kmers, k)
+    for run in slices(count, 1 << 16):
         yield Nodes(*(column[run] for column in nodes)), run.stop / count
-
-
-def _junctions(nodes: Array, k: int) -> tuple[Array, Array]:
-    rows, places = (
-        np.empty((2 * len(nodes), nodes.shape[1] + 1), np.uint64),
-        np.empty(2 * len(nodes), np.int64),
-    )
-    return rows[: kernels.list_junctions(nodes, len(nodes), k, rows, places)], places
-
-
-def _merge_masks(stored: Array, slots: Array, arriving: Array) -> None:
-    np.bitwise_or.at(stored[:, -1], slots, arriving[:, -1])

@@ -19,8 +19,12 @@ void orient_chains(const uint8_t *letters, const int64_t *offsets, const bool *c
 /* links.c */
 int64_t offer_joins(const uint8_t *letters, const int64_t *offsets, const uint8_t *masks, int64_t count, int k,
                     bool stranded, int64_t first_end, uint64_t *offers, uint64_t *wanted, uint8_t *ways_back);
-int64_t list_junctions(const uint64_t *kmers, int64_t count, int k, uint64_t *rows, int64_t *places);
-void drop_half_edges(const uint64_t *kmers, const uint32_t *votes, int64_t count, int k, uint32_t least,
-                     uint8_t *masks);
 void rank_chains(const int64_t *links, const int64_t *weights, int64_t count, int64_t *labels,
                  int64_t *offsets, bool *flipped, bool *cyclic);
+
+/* junctions.c */
+int64_t list_junctions(const uint64_t *kmers, int64_t count, int k, uint64_t *rows, int32_t *places);
+void match_junctions(uint64_t *rows, int64_t count, int k, uint32_t *index, int64_t index_size, uint8_t *met);
+void masks_of_junctions(const uint8_t *met, const int32_t *places, int64_t count, uint8_t *masks);
+void drop_half_edges(const uint64_t *kmers, const uint32_t *votes, int64_t count, int k, uint32_t least,
+                     uint8_t *masks);

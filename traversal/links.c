@@ -1,4 +1,4 @@
-/* Which ends may join, which k-mers meet at a junction, and list ranking on one rank. */
+/* Which ends may join, and list ranking on one rank. */
 #include "masks.h"
 
 /* The outward k-mer of an end reads out of its fragment. An end with one way out makes an offer: its outward
@@ -28,59 +28,6 @@ int64_t offer_joins(const uint8_t *letters, const int64_t *offsets, const uint8_
         ways_back[made++] = inward[W - 1] & 3;
     });
     return made;
-}
-
-/* The last k - 1 bases of a k-mer, and their reverse complement. */
-INLINE void both_suffixes(const uint64_t *outward, const uint64_t *inward, int k, int words, uint64_t *suffix,
-                          uint64_t *reverse) {
-    copy_words(suffix, outward, words), copy_words(reverse, inward, words);
-    suffix[0] &= low_bits(first_word_bits(k, words) - 2);
-    push_first(reverse, k, words, 0);
-}
-
-/* A junction is a canonical (k-1)-mer, and its mask has the bases that extend it to a k-mer of the graph.
- * Writes a row of junction and mask for both sides of each k-mer; neighbours in the array share theirs.
- * places[2 * i + side] is twice that row's number, plus 1 if the k-mer reads out along the junction's
- * reverse complement. Returns the number of rows. */
-int64_t list_junctions(const uint64_t *kmers, int64_t count, int k, uint64_t *rows, int64_t *places) {
-    int64_t used = 0;
-    WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) {
-        uint64_t strands[2][MAX_WORDS];
-        copy_words(strands[1], kmers + i * W, W);
-        reverse_complement(strands[1], k, W, strands[0]);
-        for (int side = 0; side < 2; side++) {
-            uint64_t suffix[MAX_WORDS], reverse[MAX_WORDS], *row = rows + used * (W + 1);
-            both_suffixes(strands[side], strands[!side], k, W, suffix, reverse);
-            bool flipped = smaller_strand(suffix, reverse, W, row);
-            unsigned ways = same_words(suffix, reverse, W) ? 0x11 : 0x10 >> 4 * flipped;
-            row[W] = 0;
-            int64_t place = used;
-            for (int j = 1; i && j <= 2; j++) {
-                int64_t earlier = places[2 * i - j] / 2;
-                place = same_words(rows + earlier * (W + 1), row, W) ? earlier : place;
-            }
-            rows[place * (W + 1) + W] |= ways << (strands[!side][W - 1] & 3);
-            places[2 * i + side] = 2 * place + flipped;
-            used += place == used;
-        }
-    });
-    return used;
-}
-
-/* A (k+1)-mer that is its own reverse complement votes twice where it occurs once. Takes such an edge out of
- * the masks unless it occurs `least` times. */
-void drop_half_edges(const uint64_t *kmers, const uint32_t *votes, int64_t count, int k, uint32_t least,
-                     uint8_t *masks) {
-    WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) {
-        uint64_t strands[2][MAX_WORDS], suffix[MAX_WORDS], reverse[MAX_WORDS];
-        copy_words(strands[0], kmers + i * W, W);
-        reverse_complement(strands[0], k, W, strands[1]);
-        for (int strand = 0; strand < 2; strand++) {
-            both_suffixes(strands[strand], strands[!strand], k, W, suffix, reverse);
-            unsigned way = 4 * strand + (strands[!strand][W - 1] & 3);
-            if (same_words(suffix, reverse, W) && votes[i * VOTES + way] / 2 < least) masks[i] &= ~(1 << way);
-        }
-    });
 }
 
 /* Follows every chain from its least end, and then every cycle from side 0 of its least node. */

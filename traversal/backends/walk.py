@@ -22,8 +22,8 @@ from ...dht.sketches import hash_rows
 from ..lists import Lists, Ranking
 from .subcontigs import ABORTED, NOBODY, SUMMARY, Ledger, Shared
 
-_MOST_WALKERS = 4096
-_NODES_PER_WALKER = 32  # with fewer, walkers spend more time on conflicts than on walking
+_MOST_WALKERS = 8192
+_NODES_PER_WALKER = 64  # with fewer, walkers spend more time on conflicts than on walking
 _FLAGS_PER_MISS = 64  # reading this many used flags in bulk costs about one failed compare-and-swap
 
 
