@@ -20,6 +20,8 @@ def main() -> NoReturn:
     signals.watch(INTERRUPTED)
     try:
         launch.start_ranks(options.pop("n", None))
+        if "server" not in options:
+            launch.start_mpi()
         with console.reporting(options.pop("quiet", False)) as display:
             run.COMMANDS[command](options, display)
         status = DONE

@@ -1,7 +1,9 @@
 """Starting the ranks for `-n`, knowing one's place among them, and leaving."""
 
 import ctypes
+import gc
 import os
+import re
 import sys
 import time
 from contextlib import suppress
@@ -11,7 +13,7 @@ from typing import NoReturn
 from ..errors import ContigoError, UsageError
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-_STARTED = "CONTIGO_STARTED_RANKS"
+_STARTED, _STANDARD_INPUT = "CONTIGO_STARTED_RANKS", "CONTIGO_STANDARD_INPUT"
 _PATIENCE_SECONDS = 1.0
 
 
@@ -25,12 +27,26 @@ def is_first() -> bool:
 def start_ranks(count: int | None) -> None:
     """Become the launcher of `count` copies of this command, unless this is one of them."""
     if count is None or _STARTED in os.environ:
-        return
+        return _recover_standard_input()
     if any(name in os.environ for name in _RANK_VARIABLES[:3]):
         raise UsageError("-n starts the ranks itself: leave it out under mpiexec or srun")
     if count > 1:
         command = [*launcher(count), *_this_command()]
+        if "-" in sys.argv and "--oversubscribe" not in command:
+            # MPICH's launcher gives up if input comes faster than it is read, but it passes other files on.
+            os.set_inheritable(original := os.dup(0), True)
+            os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+            os.environ[_STANDARD_INPUT] = f"{original} {os.fstat(original).st_ino}"
         os.execve(command[0], command, {**os.environ, _STARTED: str(count)})
+
+
+def _recover_standard_input() -> None:
+    if _STANDARD_INPUT in os.environ:
+        descriptor, identity = map(int, os.environ.pop(_STANDARD_INPUT).split())
+        os.dup2(os.open("/", os.O_RDONLY), 0)  # if the launcher has dropped it, reading must fail, not end
+        with suppress(OSError):
+            if os.fstat(descriptor).st_ino == identity:
+                os.dup2(descriptor, 0)
 
 
 def launcher(count: int) -> list[str]:
@@ -61,18 +77,22 @@ def _this_command() -> list[str]:
     return [sys.executable, *program, *sys.argv[1:]]
 
 
+def start_mpi() -> None:
+    """MPICH names one segment of shared memory until it finalizes, so a killed job would leave that behind."""
+    from ..dht.mpi import MPI
+
+    if MPI.COMM_WORLD.size > 1:
+        arrived = MPI.COMM_WORLD.Ibarrier()
+        while not arrived.Test():
+            os.sched_yield()
+        with suppress(OSError):
+            for path in re.findall(r"/dev/shm/mpich_shm_\w+$", Path("/proc/self/maps").read_text(), re.MULTILINE):
+                os.unlink(path)
+
+
 def leave(status: int) -> NoReturn:
-    """Exit without taking the interpreter apart, which would be a tenth of a short run."""
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError, ValueError):
-            stream.flush()
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-        mpi.Finalize()
-    elif status and not is_first():
-        time.sleep(
-            _PATIENCE_SECONDS
-        )  # a launcher kills all ranks when one fails, perhaps before the first has spoken
-    elif mpi and mpi.Is_initialized():
-        mpi.Finalize()
-    os._exit(status)
+    if status and not is_first() and not (mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1):
+        time.sleep(_PATIENCE_SECONDS)  # a launcher may kill all ranks when one fails, before the first has spoken
+    gc.freeze()  # spares a last search of all objects for cycles
+    sys.exit(status)

@@ -71,7 +71,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--clean": _flag("remove tips, bubbles and weak links"),
     "--tip-length": _option("N", "the longest tip to remove, in bases (4k)", int),
-    "--bubble-length": _option("N", "the longest arm of a bubble to remove, in bases (4k)", int),
+    "--bubble-length": _option("N", "the longest arm of a bubble to remove, in bases (2k + 10)", int),
     "--weak-ratio": _option(
         "R", "cut links to chains below this share of a sibling's mean count (0.1)", float
     ),

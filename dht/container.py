@@ -63,11 +63,14 @@ class Container(ABC):
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        if error is None:
-            self.free()
-        elif not self._freed:
-            self._freed = True
-            self._lifetime.__exit__(kind, error, traceback)
+        if not self._freed:
+            with self._lifetime:  # an error on any rank, here or on the way here, frees it on all
+                try:
+                    if error is not None:
+                        raise error
+                    self._agree_on("free")
+                finally:
+                    self._freed = True
 
     def free(self) -> None:
         """Collective: release the memory. Freeing twice is harmless; any other use afterwards is an error."""

@@ -10,6 +10,7 @@ import json
 import logging
 import queue
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -112,6 +113,9 @@ class _Server(flight.FlightServerBase):
         )  # it would wait for a silent client for ever
         closing.start()
         closing.join(_GRACE_SECONDS)
+        for reference in weakref.getweakrefs(self):  # PyArrow would wait for that client again at exit
+            if isinstance(reference.__callback__, weakref.finalize):
+                reference.__callback__.detach()
 
 
 def serve(

@@ -14,11 +14,9 @@ TRACE_VERSION = 1
 
 
 class Trace:
-    """Create it on all ranks just after a barrier: that moment is time zero."""
-
-    def __init__(self, rank: int, room: int) -> None:
+    def __init__(self, rank: int, room: int, zero: float) -> None:
         self.rank, self.room, self.dropped = rank, room, 0
-        self._zero = perf_counter()
+        self._zero = zero
         self._events: list[str] = []
 
     def span(self, name: str, began: float, seconds: float) -> None:
@@ -49,8 +47,9 @@ def recording(team: Team, path: PathLike | None) -> Iterator[None]:
     if path is None:
         yield
         return
-    team.barrier()
-    team.meter.trace = trace = Trace(team.rank, team.tuning.trace_bytes // team.size)
+    one_clock, zero = team.node.size == team.size, team.from_first(perf_counter)
+    room = team.tuning.trace_bytes // team.size
+    team.meter.trace = trace = Trace(team.rank, room, zero if one_clock else perf_counter())
     try:
         yield
     finally:

@@ -78,11 +78,15 @@ class Neighbourhood:
         return rivals > self.strengths, rivals
 
     def weak_links(self, ratio: float) -> Array:
-        """The ways into a chain whose mean count is below `ratio` of a sibling's, and their mirrors."""
+        """The ways into a chain whose mean count is below `ratio` of a sibling's, and their mirrors.
+
+        The chain must also be below half the graph's mean: one copy of a repeat is not weak beside twenty.
+        """
+        total, size = self.team.sums(self.chains.depths["sum"].sum(), self.chains.sizes.sum())
         own = np.repeat(self.chains.mean_counts, 2)
         theirs = self.around(own)
-        best = theirs.max(axis=1)
-        return self.linked & ((theirs < ratio * best[:, None]) | (own[:, None] < ratio * self.around(best)))
+        limits = np.minimum(ratio * theirs.max(axis=1), total / max(size, 1) / 2)
+        return self.linked & ((theirs < limits[:, None]) | (own[:, None] < self.around(limits)))
 
     def without(
         self, gone: Array, cut: Array | bool, backend: Backend, observer: Observer | None = None

@@ -8,7 +8,9 @@ from .backends import resolve
 from .cleaning import Thresholds
 from .lists import Backend
 
-_TIP_KS, _BUBBLE_KS, _WEAK_RATIO = 4, 4, 0.1
+_TIP_KS, _WEAK_RATIO = 4, 0.1
+# One substitution makes arms of 2k - 1 bases. Much longer ones are mostly real differences between repeats.
+_BUBBLE_SLACK = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +55,6 @@ class UnitigOptions(ChainOptions):
     def thresholds(self, k: int) -> Thresholds:
         return Thresholds(
             _TIP_KS * k if self.tip_length is None else self.tip_length,
-            _BUBBLE_KS * k if self.bubble_length is None else self.bubble_length,
+            2 * k + _BUBBLE_SLACK if self.bubble_length is None else self.bubble_length,
             _WEAK_RATIO if self.weak_ratio is None else self.weak_ratio,
         )

@@ -1,0 +1,139 @@
+"""A fault on one rank ends all ranks soon, with one message, and leaves nothing half done."""
+
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import contigo
+import harness
+import samples
+from harness import CONTIGO, errors_in, everyone, on_ranks, run, shared, started
+
+STAGES = ["scan", "count", "edges", "merge", "table", "traverse", "spell", "clean", "write"]
+
+# The real command, in which rank 1 does something as it enters a stage.
+SABOTAGED = """
+import os, signal, sys, time
+from contigo.cli import main
+from contigo.dht.meter import Meter
+from contigo.dht.mpi import MPI
+stage, action = sys.argv.pop(1), sys.argv.pop(1)
+enter = Meter.stage
+Meter.stage = lambda self, name: (name == stage and MPI.COMM_WORLD.rank == 1 and exec(action)) or enter(self, name)
+main()
+"""
+
+
+@pytest.fixture
+def job(tmp_path):
+    """A command's arguments. Afterwards the old output must be whole, and shared memory as it was."""
+    (tmp_path / "in.fq").write_text(samples.fastq(samples.awkward_reads(0, 21)))
+    (tmp_path / "out.fa").write_text("earlier")
+    before = set(Path("/dev/shm").iterdir())
+    yield ["unitigs", tmp_path / "in.fq", "-k", "21", "--clean", "-o", tmp_path / "out.fa"]
+    assert (tmp_path / "out.fa").read_text() == "earlier"
+    assert not list(tmp_path.glob(".*"))
+    deadline = time.monotonic() + 5  # another job on this machine may be making a window just now
+    left = set(Path("/dev/shm").iterdir()) - before
+    while (left := left & set(Path("/dev/shm").iterdir())) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not left
+
+
+@pytest.mark.smoke
+@on_ranks(3, tuning="frame_bytes=1024,stack_bytes=2048")
+def test_an_exception_anywhere_is_raised_on_all_ranks(comm, tmp):
+    """One rank fails at its n-th poll, for n spread over the whole job."""
+    from contigo.dht.team import Team
+
+    path, out = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(0, 21))), shared(comm, tmp / "out", "earlier")
+    poll, stages, fuse = Team.poll, set(), [None, 0]
+
+    def failing_poll(team):
+        if team.meter._name == fuse[0]:
+            fuse[1] -= 1
+            if fuse[1] < 0:
+                fuse[0] = None
+                raise ZeroDivisionError(team.meter._name)
+        poll(team)
+
+    Team.poll = failing_poll
+    for number, (stage, polls) in enumerate((stage, polls) for stage in STAGES for polls in (0, 1)):
+        fuse[:] = (stage if comm.rank == number % 3 else None), polls
+        try:
+            contigo.unitigs(path, out, comm=comm, k=21, clean=True)
+        except ZeroDivisionError as error:
+            stages.add(str(error))
+            assert out.read_text() == "earlier"
+        shared(comm, out, "earlier")
+    assert stages == set(STAGES)
+    assert set(everyone(comm, (path.name for path in tmp.iterdir()))) == {"in.fq", "out"}
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_killed_rank(job, stage):
+    done = run([sys.executable, "-c", SABOTAGED, stage, "os.kill(os.getpid(), 9)", *job], 2, status=None, timeout=30)
+    assert done.returncode != 0
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_signal_to_one_rank(job, stage):
+    action = f"os.kill(os.getpid(), {(2, 15)[STAGES.index(stage) % 2]})"
+    done = run([sys.executable, "-c", SABOTAGED, stage, action, *job], 2, status=130, timeout=30)
+    assert done.stderr.count("contigo: interrupted") == 1
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("action, message", [("1 / 0", "ZeroDivisionError"), ("bytearray(1 << 60)", "out of memory")])
+def test_an_unexpected_error_gives_one_message(job, action, message):
+    done = run([sys.executable, "-c", SABOTAGED, "traverse", action, *job], 3, status=1, timeout=30)
+    assert len(errors_in(done.stderr)) == 1 and message in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("number, stuck", [(signal.SIGINT, False), (signal.SIGTERM, False), (signal.SIGINT, True)])
+def test_a_signal_to_the_launcher(job, tmp_path, number, stuck):
+    os.mkfifo(pipe := tmp_path / "silent")
+    command = [sys.executable, "-c", SABOTAGED, "scan", "time.sleep(99)"] if stuck else CONTIGO
+    with started([*command, job[0], pipe, *job[1:]], 2) as process:
+        assert b"scan" in process.stderr.readline()
+        process.send_signal(number)
+        assert process.wait(15) == 130 or (not harness.is_mpich() and process.returncode != 0)
+
+
+def test_bad_input_gives_one_message_and_status_1(job, tmp_path):
+    (tmp_path / "in.fq").write_text((tmp_path / "in.fq").read_text()[:-9])
+    (message,) = errors_in(harness.contigo(*job, ranks=3, status=1).stderr)
+    assert "in.fq: line " in message and "cut short" in message
+
+
+def in_own_mounts(mount, command):
+    if not harness.can_isolate():
+        pytest.skip("needs a mount namespace of its own")
+    return run(["unshare", "-rm", "sh", "-c", f'mount -t tmpfs {mount} && "$@"', "sh", *command], status=1)
+
+
+def test_a_full_disk(job, tmp_path):
+    (small := tmp_path / "small").mkdir()
+    script = 'cd "$0" && echo earlier > out && "$@"; status=$?; ls -A; cat out; exit $status'
+    done = in_own_mounts(f"-o size=4k none {small}", ["sh", "-c", script, small, *CONTIGO, *job[:-3], "--min-count", "1", "-o", "out", "-n", "2"])
+    assert errors_in(done.stderr) == ["contigo: error: out: cannot write: No space left on device"]
+    assert done.stdout == "out\nearlier\n"
+
+
+def test_too_little_shared_memory(job):
+    done = in_own_mounts("-o size=64m none /dev/shm", ["env", "CONTIGO_TUNING=frame_bytes=8000000,stack_bytes=64000000", *CONTIGO, *job, "-n", "2"])
+    (message,) = errors_in(done.stderr)
+    assert "/dev/shm has" in message and "--shm-size" in message
+
+
+@pytest.mark.parametrize("command", ["doctor", "unitigs"])
+def test_a_foreign_launcher_and_a_missing_library(job, command):
+    arguments = job if command == "unitigs" else [command]
+    foreign = {"OMPI_COMM_WORLD_SIZE": "4"} if harness.is_mpich() else {"PMI_SIZE": "4"}
+    assert "belongs to another MPI" in errors_in(harness.contigo(*arguments, env=foreign, status=1).stderr)[0]
+    missing = harness.contigo(*arguments, "-n", 2, env={"MPI4PY_LIBMPI": "/nowhere/libmpi.so"}, status=1)
+    assert "pip install mpich" in errors_in(missing.stderr)[0]
