@@ -13,17 +13,7 @@ if TYPE_CHECKING:
     from .traversal.partition import partition
 
 __version__ = "0.1.0"
-__all__ = [
-    "ContigoError",
-    "InputError",
-    "UsageError",
-    "compare",
-    "contigs",
-    "convert",
-    "count",
-    "partition",
-    "unitigs",
-]
+__all__ = ["ContigoError", "InputError", "UsageError", "compare", "contigs", "convert", "count", "partition", "unitigs"]
 
 __getattr__ = lazy_names(
     __name__,

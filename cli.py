@@ -16,6 +16,7 @@ DONE, FAILED, BAD_USAGE, INTERRUPTED = 0, 1, 2, 130
 
 def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no BLAS is used, and its threads are slow to start
+    launch.keep_freed_memory()
     command, options = parse(sys.argv[1:])
     signals.watch(INTERRUPTED)
     try:

@@ -50,9 +50,7 @@ class Client:
         for start in range(0, len(column), step):
             request = pa.Table.from_arrays([column[start : start + step]], ["kmer"])
             with self._calling():
-                writer, reader = self._client.do_exchange(
-                    flight.FlightDescriptor.for_command(b"count"), self._options
-                )
+                writer, reader = self._client.do_exchange(flight.FlightDescriptor.for_command(b"count"), self._options)
                 with writer:
                     writer.begin(request.schema)
                     writer.write_table(request)

@@ -57,7 +57,9 @@ def plan(folder: Path, groups: list[str]) -> dict[str, Work]:
 def graph_of(path: Path) -> tuple[list[Any], list[Any]]:
     """Unitigs with their KC, and links, in a form that ignores strand, numbering and where a cycle is cut."""
     lines = path.read_bytes().splitlines()
-    records = {header.split()[0][1:]: (header.split(), text) for header, text in zip(lines[::2], lines[1::2], strict=True)}
+    records = {
+        header.split()[0][1:]: (header.split(), text) for header, text in zip(lines[::2], lines[1::2], strict=True)
+    }
     nodes, links = [], []
 
     def strand(number: bytes, sign: bytes) -> bytes:
@@ -84,7 +86,9 @@ def check_answers(folder: Path, works: dict[str, Work]) -> None:
         if ours in works:
             agree(graph_of(folder / f"{ours}.fa") == graph_of(folder / f"{theirs}.unitigs.fa"), ours, theirs)
     if "count" in works:
-        subprocess.run(["kmc_tools", "transform", "kmc", "dump", "-s", "kmc.tsv"], cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            ["kmc_tools", "transform", "kmc", "dump", "-s", "kmc.tsv"], cwd=folder, check=True, capture_output=True
+        )
         ours_sorted = subprocess.check_output([CONTIGO, "count", "count.parquet", "--quiet", "-o", "-"], cwd=folder)
         agree(ours_sorted == (folder / "kmc.tsv").read_bytes(), "count", "kmc")
     twins = dict.fromkeys(["gzip", "one-rank", *BACKENDS, *(f"{name}-tcp" for name in BACKENDS)], "contigs")
@@ -120,7 +124,9 @@ def ratios(works: dict[str, Work], reports: dict[str, list[Any]]) -> list[list[s
     if "tenfold" in works:
         rows.append(["Its greatest memory over 2G", f"{max(works['tenfold-2G'].peaks) / 2**31:.2f}"])
     if "walk" in works:
-        near, far = (sorted((name + end for name in BACKENDS), key=lambda name: works[name].seconds) for end in ("", "-tcp"))
+        near, far = (
+            sorted((name + end for name in BACKENDS), key=lambda name: works[name].seconds) for end in ("", "-tcp")
+        )
         ratio(f"Time with the slowest backend (`{near[-1]}`) over the fastest (`{near[0]}`)", near[-1], near[0])
         ratio("Time over TCP over one node, each with its fastest backend", far[0], near[0])
     return rows
@@ -130,12 +136,20 @@ def plot(works: dict[str, Work], path: Path) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    names = {"contigs": "contigo contigs", "unitigs": "contigo unitigs", "bcalm": "BCALM2", "count": "contigo count", "kmc": "KMC"}
+    names = {
+        "contigs": "contigo contigs",
+        "unitigs": "contigo unitigs",
+        "bcalm": "BCALM2",
+        "count": "contigo count",
+        "kmc": "KMC",
+    }
     figure = Figure(figsize=(8, 2.2), layout="constrained")
     for axes, quantity, unit in zip(figure.subplots(1, 2, sharey=True), ("seconds", "memory"), (1, 1e6), strict=True):
         values = np.array([getattr(works[name], quantity) for name in names]) / unit
         colours = ["#1f6fb4" if "contigo" in label else "#aaaaaa" for label in names.values()]
-        axes.bar_label(axes.barh(list(names.values()), values, color=colours), fmt="%.1f" if unit == 1 else "%.0f", padding=3)
+        axes.bar_label(
+            axes.barh(list(names.values()), values, color=colours), fmt="%.1f" if unit == 1 else "%.0f", padding=3
+        )
         axes.set(xlabel="seconds" if unit == 1 else "peak memory, MB", xlim=(0, 1.15 * values.max()), ylim=(4.5, -0.5))
         axes.spines[["top", "right"]].set_visible(False)
     with rc_context({"svg.fonttype": "none"}):
@@ -155,11 +169,16 @@ def main() -> None:
             if name in reports:
                 reports[name].append(json.loads((folder / f"{name}.json").read_text()))
     check_answers(folder, works)
-    rows = [[name, f"{w.seconds:.2f}", f"{min(w.times):.2f} to {max(w.times):.2f}", f"{w.memory / 1e6:,.0f}"] for name, w in works.items()]
+    rows = [
+        [name, f"{w.seconds:.2f}", f"{min(w.times):.2f} to {max(w.times):.2f}", f"{w.memory / 1e6:,.0f}"]
+        for name, w in works.items()
+    ]
     print_table(["Run", "Seconds", "Range", "MB"], rows)
     print_table(["Ratio", "Measured"], ratios(works, reports))
     stages = reports["contigs"][0]["stages"]
-    print_table(list(stages), [[f"{median(r['stages'][name]['seconds'] for r in reports['contigs']):.2f}" for name in stages]])
+    print_table(
+        list(stages), [[f"{median(r['stages'][name]['seconds'] for r in reports['contigs']):.2f}" for name in stages]]
+    )
     if "bcalm" in works:
         plot(works, folder / "speed.svg")
 

@@ -37,7 +37,9 @@ def cpu_seconds(process: int) -> float:
 
 def main() -> None:
     use_two_cores()
-    with subprocess.Popen([*mpiexec(2), CONTIGO, "serve", sys.argv[1], "--port", "0"], stderr=subprocess.PIPE, text=True) as server:
+    with subprocess.Popen(
+        [*mpiexec(2), CONTIGO, "serve", sys.argv[1], "--port", "0"], stderr=subprocess.PIPE, text=True
+    ) as server:
         try:
             address, rows = re.findall(r"grpc\S+", server.stderr.readline())[0], []
             for batch, clients in ((1, 1), (1, 8), (50_000, 1), (50_000, 8)):

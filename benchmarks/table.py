@@ -68,7 +68,9 @@ def main() -> None:
                     comm.Abort(1)
     if comm.rank == 0:
         pairs = {call: [median(times[call, name]) for name in ("HashMap", "dict")] for call in ("insert", "find")}
-        rows = [[call, f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"] for call, (ours, theirs) in pairs.items()]
+        rows = [
+            [call, f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"] for call, (ours, theirs) in pairs.items()
+        ]
         print_table(["Call", "HashMap, seconds", "dict, seconds", "Ratio"], rows)
 
 

@@ -28,10 +28,7 @@ def on_terminal() -> bool:
     process, writer = os.getppid(), None
     with suppress(OSError):
         while _LAUNCHERS.match(Path(f"/proc/{process}/comm").read_text()):
-            writer, process = (
-                process,
-                int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1]),
-            )
+            writer, process = (process, int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1]))
         if writer:
             return os.readlink(f"/proc/{writer}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
     return sys.stderr.isatty()
@@ -68,9 +65,7 @@ class Display(logging.Handler):
         if self._bar is None or self._bar.desc != stage:
             self.clear()
             layout = "{desc:>10} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            self._bar = tqdm(
-                total=1.0, desc=stage, leave=False, ncols=72, nrows=2, miniters=0, bar_format=layout
-            )
+            self._bar = tqdm(total=1.0, desc=stage, leave=False, ncols=72, nrows=2, miniters=0, bar_format=layout)
         self._bar.update(share - self._bar.n)
 
     def clear(self) -> None:

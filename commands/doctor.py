@@ -28,14 +28,9 @@ def doctor() -> None:
         vendor, version = MPI.get_vendor()
         tell("MPI library", f"{vendor} {'.'.join(map(str, version))}")
         tell(
-            "ranks",
-            f"{team.size} on {team.sum(team.node.rank == 0)} node(s)"
-            + ": -n 2 tests more" * (team.size == 1),
+            "ranks", f"{team.size} on {team.sum(team.node.rank == 0)} node(s)" + ": -n 2 tests more" * (team.size == 1)
         )
-        tell(
-            "kernels",
-            "AVX2" if kernels.choose_instructions(not os.environ.get("CONTIGO_PORTABLE")) else "portable",
-        )
+        tell("kernels", "AVX2" if kernels.choose_instructions(not os.environ.get("CONTIGO_PORTABLE")) else "portable")
         tell("memory on this node", show_size(node_limit()))
         if os.path.isdir(SHARED_MEMORY):
             space = os.statvfs(SHARED_MEMORY)
@@ -51,20 +46,13 @@ def doctor() -> None:
                 tell(name, f"{_time(name, trial) / count * 1e6:8.2f} microseconds")
         if team.size > 1:
             waits = _waits_for_target(window)
-            tell(
-                "a busy target",
-                "delays operations: prefer --backend mep" if waits else "does not delay operations",
-            )
+            tell("a busy target", "delays operations: prefer --backend mep" if waits else "does not delay operations")
         tell("verdict", "all operations gave the right results")
 
 
 def _trials(window: Window, target: int) -> dict[str, tuple[Callable[[int], bool], int]]:
     """Each makes the i-th call on a zeroed window, and says whether the result is right."""
-    offsets, ranks, bulk = (
-        8 * np.arange(_BATCH),
-        np.full(_BATCH, target),
-        np.empty(_BULK_BYTES // 8, np.int64),
-    )
+    offsets, ranks, bulk = (8 * np.arange(_BATCH), np.full(_BATCH, target), np.empty(_BULK_BYTES // 8, np.int64))
 
     def put_and_get(i: int, words: int) -> bool:
         window.put(np.full(words, i + 1), target, 0)
@@ -92,13 +80,11 @@ def _trials(window: Window, target: int) -> dict[str, tuple[Callable[[int], bool
 
 
 def _time(name: str, trial: Callable[[int], bool]) -> float:
-    times = []
+    times: list[float] = []
     while len(times) < _REPEATS and sum(times) < _SLEEP_SECONDS:
         began = time.perf_counter()
         if not trial(len(times)):
-            raise ContigoError(
-                f"{name.strip()} gave a wrong result: this MPI's one-sided operations are broken"
-            )
+            raise ContigoError(f"{name.strip()} gave a wrong result: this MPI's one-sided operations are broken")
         times.append(time.perf_counter() - began)
     return float(np.median(times))
 

@@ -15,6 +15,7 @@ from ..errors import ContigoError, UsageError
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 _STARTED, _STANDARD_INPUT = "CONTIGO_STARTED_RANKS", "CONTIGO_STANDARD_INPUT"
 _PATIENCE_SECONDS = 1.0
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def is_first() -> bool:
@@ -75,6 +76,13 @@ def _library_of(extension: str) -> Path:
 def _this_command() -> list[str]:
     program = ["-m", "contigo"] if sys.argv[0].endswith("__main__.py") else [sys.argv[0]]
     return [sys.executable, *program, *sys.argv[1:]]
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse NumPy's short-lived arrays: fresh pages cost more than most of the work done in them."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 8 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 32 << 20)
 
 
 def start_mpi() -> None:

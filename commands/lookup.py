@@ -38,9 +38,7 @@ def query(
     elif server is not None and is_first():
         from ..client import Client
 
-        with Client(
-            server, token=_token(token_file), tls_roots=_read(tls_roots) if tls_roots else None
-        ) as client:
+        with Client(server, token=_token(token_file), tls_roots=_read(tls_roots) if tls_roots else None) as client:
 
             def lookup(nodes: Array) -> Array:
                 text = kmers.to_text(nodes, client.k)

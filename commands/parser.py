@@ -47,22 +47,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--phred": {"type": int, "choices": (33, 64), "help": "the offset of the qualities (detected)"},
     "--tmp-dir": _option("DIR", "where k-mers are spilled and pipes are saved ($TMPDIR)"),
     "-k": _option("K", "k-mer length, 3 to 255 (31)", int),
-    "--max-memory": _option(
-        "SIZE", "for all ranks on a node together, such as 2G (the machine's or cgroup's)"
-    ),
+    "--max-memory": _option("SIZE", "for all ranks on a node together, such as 2G (the machine's or cgroup's)"),
     "--min-count": _option("N", "the count that makes a k-mer solid, or auto (2)", _count_or_auto),
     "--min-quality": _option("Q", "the Phred score that a base needs to vote as an extension (20)", int),
-    "--counter": {
-        "choices": ("bins", "bloom"),
-        "help": "bloom is slower, and needs no memory for the input (bins)",
-    },
+    "--counter": {"choices": ("bins", "bloom"), "help": "bloom is slower, and needs no memory for the input (bins)"},
     "--placement": {"choices": ("minimizer", "hash"), "help": "how k-mers are dealt to ranks (minimizer)"},
     "--backend": _option("NAME", "walk, doubling, mep, paragraph or sort (walk)"),
-    "--no-local-merge": {
-        "action": "store_false",
-        "dest": "local_merge",
-        "help": "show the backend single k-mers",
-    },
+    "--no-local-merge": {"action": "store_false", "dest": "local_merge", "help": "show the backend single k-mers"},
     "--min-length": _option("N", "leave out sequences of fewer bases (0)", int),
     "--format": {"choices": ("ufx", "cs267"), "help": "the inputs are k-mer files; cs267 is single-stranded"},
     "--edges": {
@@ -72,22 +63,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--clean": _flag("remove tips, bubbles and weak links"),
     "--tip-length": _option("N", "the longest tip to remove, in bases (4k)", int),
     "--bubble-length": _option("N", "the longest arm of a bubble to remove, in bases (2k + 10)", int),
-    "--weak-ratio": _option(
-        "R", "cut links to chains below this share of a sibling's mean count (0.1)", float
-    ),
+    "--weak-ratio": _option("R", "cut links to chains below this share of a sibling's mean count (0.1)", float),
     "--kmers": {"choices": ("packed", "text"), "help": "how Parquet stores them (packed)"},
     "--histogram": _option("FILE", "write the histogram of counts as TSV, or as a .png, .svg or .pdf plot"),
     "--max-count": _option("N", "ignore k-mers that occur more often", _positive),
     "--paired": _flag("keep mates together: one interleaved file, or files two by two"),
     "--bins": _option("DIR", "write the reads here, never splitting a component"),
     "--bin-count": _option("N", "the most bins to write (16)", _positive),
-    "--backends": _option(
-        "A,B", "backends and variants, such as walk,mep:ends,sort:naive (all)", _list_of(str)
-    ),
+    "--backends": _option("A,B", "backends and variants, such as walk,mep:ends,sort:naive (all)", _list_of(str)),
     "--placements": _option("A,B", "(minimizer,hash)", _list_of(str)),
-    "--ranks": _option(
-        "P,Q", "rank counts to sweep, up to the number started (all ranks)", _list_of(_positive)
-    ),
+    "--ranks": _option("P,Q", "rank counts to sweep, up to the number started (all ranks)", _list_of(_positive)),
     "--lists": _option("N", "with no inputs: this many synthetic lists", _positive),
     "--length": _option("L", "of this many nodes each", _positive),
     "--genome": _option("FILE", "write the genome as FASTA"),
@@ -205,9 +190,7 @@ def _build() -> argparse.ArgumentParser:
         f"--genome --genome-size --coverage --read-length --error-rate --seed {_JOB}",
         "the reads, as FASTQ",
     ).add_argument("--repeats", **_option("F", "the share of the genome that repeats cover (0.03)", float))
-    replay = command(
-        "replay", "a page that replays a traced walk", "trace.json -o walk.html", "", "an HTML file"
-    )
+    replay = command("replay", "a page that replays a traced walk", "trace.json -o walk.html", "", "an HTML file")
     replay.add_argument("trace", metavar="TRACE", help="from --trace, on a small input")
     command("doctor", "check the MPI installation with real one-sided operations", "-n 2", "-n")
     return parser
@@ -224,12 +207,7 @@ def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
             given, rest = parser.parse_known_args(arguments)
             if "inputs" in given and not any(word.startswith("-") and word != "-" for word in rest):
                 given.inputs += rest  # files that follow an option
-            elif (
-                given.command == "query"
-                and "table" not in given
-                and len(rest) == 1
-                and not rest[0].startswith("--")
-            ):
+            elif given.command == "query" and "table" not in given and len(rest) == 1 and not rest[0].startswith("--"):
                 given.table, given.sequences = given.sequences, rest[0]
             elif rest:
                 parser.error(f"unrecognized arguments: {' '.join(rest)}")

@@ -18,9 +18,7 @@ def _function(module: str, name: str) -> Any:
 
 
 def _job(module: str, name: str) -> Command:
-    return lambda options, display: display.summary(
-        _function(module, name)(**options, progress=display.progress)
-    )
+    return lambda options, display: display.summary(_function(module, name)(**options, progress=display.progress))
 
 
 def _plain(module: str, name: str) -> Command:

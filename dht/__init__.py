@@ -11,6 +11,4 @@ if TYPE_CHECKING:
 
 __all__ = ["HashMap", "MultiMap", "SortedMap"]
 
-__getattr__ = lazy_names(
-    __name__, {"HashMap": ".hashmap", "MultiMap": ".multimap", "SortedMap": ".sortedmap"}
-)
+__getattr__ = lazy_names(__name__, {"HashMap": ".hashmap", "MultiMap": ".multimap", "SortedMap": ".sortedmap"})

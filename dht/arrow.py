@@ -16,9 +16,7 @@ _EXACT_TIMES = [np.dtype(f"M8[{unit}]") for unit in ("ms", "us", "ns")]
 def _leaf_type(dtype: np.dtype[Any]) -> pa.DataType:
     if dtype.kind in "biu" or (dtype.kind == "f" and dtype.itemsize <= 8) or dtype in _EXACT_TIMES:
         return pa.from_numpy_dtype(dtype)
-    return (
-        pa.string() if dtype.kind == "U" else pa.int64() if dtype.kind in "mM" else pa.binary(dtype.itemsize)
-    )
+    return pa.string() if dtype.kind == "U" else pa.int64() if dtype.kind in "mM" else pa.binary(dtype.itemsize)
 
 
 def to_arrow(array: Array) -> pa.Array:
@@ -88,7 +86,7 @@ def strings_from_arrow(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array
     if not len(column):
         return np.empty(0, np.uint8), np.zeros(1, np.int64)
     _, places, data = column.buffers()
-    offsets = np.frombuffer(places, np.int64 if large else np.int32)[column.offset :][
-        : len(column) + 1
-    ].astype(np.int64)
+    offsets = np.frombuffer(places, np.int64 if large else np.int32)[column.offset :][: len(column) + 1].astype(
+        np.int64
+    )
     return np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]], offsets - offsets[0]

@@ -53,17 +53,15 @@ class Codec:
     def accept(self, items: ArrayLike, count: int | None = None) -> Array:
         """`items` as an array of this dtype, if that loses nothing. With `count`, one item stands for all."""
         base, shape = self.dtype.base, self.dtype.shape
-        array = items if isinstance(items, np.ndarray | np.generic) else self._from_python(items)
-        if array.dtype != base and not self._fits(np.asarray(array)):
+        array = np.asarray(items) if isinstance(items, np.ndarray | np.generic) else self._from_python(items)
+        if array.dtype != base and not self._fits(array):
             raise UsageError(f"the {self.role}s have dtype {array.dtype}, and the table's have {base}")
         if array.shape == shape and count is not None:
             array = np.broadcast_to(array, (count, *shape))
         elif array.shape == (0,):
             array = np.empty((0, *shape), base)
         if array.ndim != 1 + len(shape) or array.shape[1:] != shape:
-            raise UsageError(
-                f"the {self.role}s have shape {array.shape}, not ({', '.join(map(str, ('n', *shape)))})"
-            )
+            raise UsageError(f"the {self.role}s have shape {array.shape}, not ({', '.join(map(str, ('n', *shape)))})")
         if count is not None and len(array) != count:
             raise UsageError(f"there are {count} keys and {len(array)} {self.role}s")
         return np.asarray(array, base)
@@ -74,16 +72,10 @@ class Codec:
             if base.names or base.kind in "mMV":
                 return np.array(items, base)
             natural = np.array(items)
-            if base.kind in "iu" and all(
-                isinstance(item, int | np.integer) for item in np.array(items, object).flat
-            ):
-                return (
-                    natural if natural.dtype.kind in "biu" else np.array(items, base)
-                )  # 0 with 2**63 is a float
+            if base.kind in "iu" and all(isinstance(item, int | np.integer) for item in np.array(items, object).flat):
+                return natural if natural.dtype.kind in "biu" else np.array(items, base)  # 0 with 2**63 is a float
             return (
-                natural.astype(base)
-                if base.kind in "fc" and np.can_cast(natural.dtype, base, "same_kind")
-                else natural
+                natural.astype(base) if base.kind in "fc" and np.can_cast(natural.dtype, base, "same_kind") else natural
             )
         except (OverflowError, TypeError, ValueError) as error:
             raise UsageError(f"the {self.role}s do not fit {base}: {error}") from None
@@ -158,9 +150,7 @@ class Codec:
             raise UsageError(f"values of dtype {self.dtype} cannot be combined by {name!r}")
 
         def combine(stored: Array, places: Array, arriving: Array) -> None:
-            pairs = zip(
-                _leaves(self.view(stored, first_word)), _leaves(self.view(arriving, first_word)), strict=True
-            )
+            pairs = zip(_leaves(self.view(stored, first_word)), _leaves(self.view(arriving, first_word)), strict=True)
             for old, new in pairs:
                 ufunc.at(old, places, new)
 

@@ -133,9 +133,7 @@ class Container(ABC):
 
         with self._together("save"):
             check_outputs(self._team, [path])
-            dtypes = [
-                (dtype_to_descr(dtype.base), dtype.shape) for dtype in (self.key_dtype, self.value_dtype)
-            ]
+            dtypes = [(dtype_to_descr(dtype.base), dtype.shape) for dtype in (self.key_dtype, self.value_dtype)]
             details = {"kind": self._KIND, "dtypes": repr(dtypes), "notes": self._notes}
             schema = self._arrow(np.empty((0, self._row_words), np.uint64)).schema
             groups = ((0, self._arrow(rows)) for rows in self._batches())

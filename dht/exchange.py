@@ -32,8 +32,12 @@ def deliver(team: Team, items: Array, counts: Array) -> tuple[Array, Array]:
         incoming[filled[sender] : filled[sender] + len(frame)] = frame
         filled[sender] += len(frame)
 
+    def drain() -> None:
+        for sender, frame in stacks.arrivals():
+            store(sender, frame)
+
     store(team.rank, outgoing[sent[team.rank] : send_ends[team.rank]])
-    team.chores.append(lambda: [store(sender, frame) for sender, frame in stacks.arrivals()])
+    team.chores.append(drain)
     others = np.roll(np.arange(team.size), -team.rank)[1:]  # each rank starts with a different target
     while len(others := others[sent[others] < send_ends[others]]):
         stops = np.minimum(sent[others] + stacks.frame_bytes, send_ends[others])

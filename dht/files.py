@@ -106,9 +106,7 @@ def _gzip_members(parts: Iterable[Bytes], at_least_one: bool) -> Iterator[bytes]
 
 def _write_stream(team: Team, path: str, views: Iterable[Array]) -> None:
     """Ranks take turns to pass their bytes to rank 0, a bounded amount at a time."""
-    steps = (
-        view[start : start + _STREAM_STEP] for view in views for start in range(0, len(view), _STREAM_STEP)
-    )
+    steps = (view[start : start + _STREAM_STEP] for view in views for start in range(0, len(view), _STREAM_STEP))
     target: int | str = path if team.rank == 0 else os.devnull
     if target in (STANDARD_OUTPUT, "/dev/stdout"):
         sys.stdout.flush()

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..errors import UsageError
 from .container import Container
 from .native import Array
+from .routing import slices
 from .table import Table
 
 
@@ -28,7 +29,12 @@ class HashMap(Container):
         """
         with self._together(f"insert(combine={combine!r})"):
             combiner = self._value.combiner(combine, self._key.words)
-            self._table.insert(self._rows(keys, values), replace=combine == "replace", combine=combiner)
+            keys = self._key.accept(keys)
+            values = self._value.accept(values, len(keys))
+            batches = (
+                self._rows(keys[run], values[run]) for run in slices(len(keys), self._team.tuning.batch_rows // 4 + 1)
+            )
+            self._table.insert(batches, replace=combine == "replace", combine=combiner)
 
     def find(self, keys: ArrayLike) -> tuple[Array, Array]:
         """One-sided: each key's value, zero if it is absent, and whether it was found."""
@@ -82,7 +88,7 @@ class HashMap(Container):
     def _fill(self, batches: Iterable[Array], expected: int) -> None:
         self._table.reserve(self._team.sum(expected) // self._team.size)
         for rows in self._team.in_step(batches, self._no_rows()):
-            self._table.insert(rows, replace=True)
+            self._table.insert([rows], replace=True)
 
     def _erase(self, keys: Array) -> int:
         return self._table.erase(keys)

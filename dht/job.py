@@ -48,9 +48,7 @@ class Job:
 
 
 @contextmanager
-def running(
-    command: str, comm: MPI.Intracomm | None, options: JobOptions, *outputs: PathLike | None
-) -> Iterator[Job]:
+def running(command: str, comm: MPI.Intracomm | None, options: JobOptions, *outputs: PathLike | None) -> Iterator[Job]:
     """Collective. An error on any rank inside is raised on all of them."""
     began = time.perf_counter()
     with Team(comm) as team, ExitStack() as cleanup:
@@ -82,9 +80,7 @@ def stage_totals(ranks: list[Stage]) -> dict[str, Any]:
     totals: dict[str, Any] = {"seconds": round(max(stage.seconds for stage in ranks), 6)}
     for name in ("operations", "bytes", "events"):
         totals[name] = dict(sum((getattr(stage, name) for stage in ranks), Counter()))
-    totals["imbalance"] = {
-        name: imbalance([stage.events[name] for stage in ranks]) for name in totals["events"]
-    }
+    totals["imbalance"] = {name: imbalance([stage.events[name] for stage in ranks]) for name in totals["events"]}
     totals["imbalance"]["seconds"] = imbalance([stage.seconds for stage in ranks])
     return totals
 
@@ -108,9 +104,7 @@ def _plain(options: JobOptions) -> dict[str, Any]:
             return value.item()
         return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "__name__", repr(value))
 
-    return {
-        item.name: plain(getattr(options, item.name)) for item in fields(options) if item.name != "progress"
-    }
+    return {item.name: plain(getattr(options, item.name)) for item in fields(options) if item.name != "progress"}
 
 
 def _versions() -> dict[str, str]:

@@ -20,6 +20,9 @@ void take_rows(const void *rows, int64_t width, const int64_t *indices, int64_t 
 void take_strings(const uint8_t *data, const int64_t *starts, const int64_t *offsets, int64_t count,
                   uint8_t *result);
 
+/* sort.c */
+void run_extremes(const int64_t *rows, int words, int64_t count, int shift, int64_t *least, int64_t *greatest);
+
 /* text.c */
 void spell_numbers(const int64_t *numbers, int64_t count, uint8_t *data, int64_t *offsets);
 void place_strings(const uint8_t *data, const int64_t *offsets, bool repeated, int64_t count, int64_t *cursors,

@@ -70,9 +70,7 @@ class Budget:
     def __init__(self, team: Team, limit: int | str | None) -> None:
         self._limit = node_limit() if limit is None else parse_size(limit)
         self._ranks, self._nodes = team.node.size, team.sum(team.node.rank == 0)
-        self._base = (
-            resident() + _WORKING_BYTES + min(team.tuning.buffer_bytes, team.size * team.tuning.frame_bytes)
-        )
+        self._base = resident() + _WORKING_BYTES + min(team.tuning.buffer_bytes, team.size * team.tuning.frame_bytes)
         if limit is not None and self.spare() <= 0:
             needed = show_size((self._base + _WORKING_BYTES) * self._ranks)
             raise ContigoError(

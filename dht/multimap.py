@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from .exchange import exchange
 from .native import Array
-from .routing import expand, offsets_of, run_starts, take
+from .routing import expand, offsets_of, run_starts
 from .rows import RowContainer
 from .slots import Slots, hash_owners
-from .sort import comparable, sort_order
+from .sort import comparable, sorted_rows
 from .table import Table
 
 
@@ -44,14 +44,12 @@ class MultiMap(RowContainer):
 
     def _insert(self, rows: Array) -> None:
         rows = np.concatenate([self._own, self._to_owners(rows)])
-        self._store(take(rows, sort_order(rows[:, : self._key.words])))
+        self._store(sorted_rows(rows, self._key.words))
 
     def _index(self) -> None:
         words = self._key.words
         starts = run_starts(comparable(self._own[:, :words]))
-        runs = np.column_stack(
-            [starts + self._starts[self._team.rank], np.diff(starts, append=len(self._own))]
-        )
+        runs = np.column_stack([starts + self._starts[self._team.rank], np.diff(starts, append=len(self._own))])
         table = Table(self._team, words, words + 2, len(starts))
         table.fill([np.hstack([self._own[starts, :words], runs.view(np.uint64)])])
         if hasattr(self, "_table"):

@@ -38,9 +38,7 @@ _PAGE_OFFSETS = (9, 10, 11)
 
 def check_name(path: PathLike) -> None:
     if os.fspath(path).endswith(".gz"):
-        raise UsageError(
-            f"{os.fspath(path)}: Parquet is compressed inside, and cannot be read from a .gz file"
-        )
+        raise UsageError(f"{os.fspath(path)}: Parquet is compressed inside, and cannot be read from a .gz file")
 
 
 def write_parquet(
@@ -59,13 +57,8 @@ def write_parquet(
 
     check_name(path)
     keys = []
-    with (
-        blaming(path),
-        tempfile.TemporaryFile(dir=None if is_stream(path) else os.path.dirname(path) or ".") as own,
-    ):
-        with pq.ParquetWriter(
-            own, schema, write_page_checksum=True, store_schema=False, **encoding
-        ) as writer:
+    with blaming(path), tempfile.TemporaryFile(dir=None if is_stream(path) else os.path.dirname(path) or ".") as own:
+        with pq.ParquetWriter(own, schema, write_page_checksum=True, store_schema=False, **encoding) as writer:
             for key, table in groups:
                 if table.num_rows:
                     writer.write_table(table, row_group_size=table.num_rows)
@@ -76,19 +69,13 @@ def write_parquet(
         body_size = own.seek(-8 - footer_size, os.SEEK_END) - len(_MAGIC)
         footer = thrift.decode(own.read(footer_size))
         shift = int(team.starts(body_size)[team.rank])
-        moved = [
-            (key, _moved(group, shift)) for key, group in zip(keys, footer[_FILE_GROUPS][1][1], strict=True)
-        ]
+        moved = [(key, _moved(group, shift)) for key, group in zip(keys, footer[_FILE_GROUPS][1][1], strict=True)]
         text = json.dumps({"format_version": FORMAT_VERSION, **details()}).encode()
         rows, listed = team.sum(footer[_FILE_ROWS][1]), team.gather(moved, team.size - 1)
         head, tail = _MAGIC if team.rank == 0 else b"", b""
         if team.rank == team.size - 1:
-            tail = _footer(
-                footer, rows, [group for _, group in sorted(chain(*listed), key=lambda item: item[0])], text
-            )
-        write_in_order(
-            team, path, chain([head], _body(own, body_size), [tail]), len(head) + body_size + len(tail)
-        )
+            tail = _footer(footer, rows, [group for _, group in sorted(chain(*listed), key=lambda item: item[0])], text)
+        write_in_order(team, path, chain([head], _body(own, body_size), [tail]), len(head) + body_size + len(tail))
 
 
 def _moved(group: thrift.Struct, shift: int) -> bytes:
@@ -156,9 +143,7 @@ class Saved:
             if isinstance(error, MemoryError):
                 raise
             cause = (str(error).splitlines() or [type(error).__name__])[0]
-            raise InputError(
-                f"{self.path}: this is not a whole, undamaged Parquet table ({cause})"
-            ) from error
+            raise InputError(f"{self.path}: this is not a whole, undamaged Parquet table ({cause})") from error
 
     def group(self, number: int, columns: list[str]) -> pa.Table:
         with self.reading():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -119,3 +120,13 @@ class Ragged:
         data = np.empty(offsets[-1], np.uint8)
         kernels.take_strings(self.data, starts, offsets, len(indices), data)
         return Ragged(data, offsets)
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def slices_by_size(offsets: Array, size: int) -> Iterator[slice]:
+    """Runs of strings that take about `size` bytes together; a longer string comes whole."""
+    cuts = sorted({0, len(offsets) - 1, *offsets.searchsorted(np.arange(0, offsets[-1], size)).tolist()})
+    return (slice(start, stop) for start, stop in pairwise(cuts))

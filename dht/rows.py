@@ -8,8 +8,7 @@ import numpy as np
 from .container import Container
 from .native import Array
 from .numbering import Numbering
-from .routing import take
-from .text import slices
+from .routing import slices, take
 from .window import Window
 
 

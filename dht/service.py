@@ -63,11 +63,7 @@ class _TokenCheck(flight.ServerMiddlewareFactory):
 class _Server(flight.FlightServerBase):
     def __init__(self, endpoint: Endpoint, description: dict[str, Any]) -> None:
         self.requests: queue.SimpleQueue[tuple[pa.Table, Future[pa.Table]]] = queue.SimpleQueue()
-        limits = {
-            "protocol_version": PROTOCOL_VERSION,
-            "request_rows": REQUEST_ROWS,
-            "request_bytes": REQUEST_BYTES,
-        }
+        limits = {"protocol_version": PROTOCOL_VERSION, "request_rows": REQUEST_ROWS, "request_bytes": REQUEST_BYTES}
         self._description, self._lock, self._stopping = {**description, **limits}, threading.Lock(), False
         super().__init__(
             endpoint.address(endpoint.port),
@@ -108,9 +104,7 @@ class _Server(flight.FlightServerBase):
             self._stopping = True
         while not self.requests.empty():
             self.requests.get()[1].set_exception(flight.FlightUnavailableError("the service is stopping"))
-        closing = threading.Thread(
-            target=self.shutdown, daemon=True
-        )  # it would wait for a silent client for ever
+        closing = threading.Thread(target=self.shutdown, daemon=True)  # it would wait for a silent client for ever
         closing.start()
         closing.join(_GRACE_SECONDS)
         for reference in weakref.getweakrefs(self):  # PyArrow would wait for that client again at exit
@@ -118,9 +112,7 @@ class _Server(flight.FlightServerBase):
                 reference.__callback__.detach()
 
 
-def serve(
-    team: Team, endpoint: Endpoint, description: dict[str, Any], answer: Callable[[pa.Table], pa.Table]
-) -> None:
+def serve(team: Team, endpoint: Endpoint, description: dict[str, Any], answer: Callable[[pa.Table], pa.Table]) -> None:
     """Collective: answer requests until the job is interrupted. A ValueError from `answer` fails one request."""
     if team.rank:
         for _ in team.waiting():
@@ -128,9 +120,7 @@ def serve(
     try:
         server = _Server(endpoint, description)
     except (pa.ArrowException, OSError) as error:
-        cause = (
-            "is the port in use, or the certificate unreadable?" if endpoint.tls else "is the port in use?"
-        )
+        cause = "is the port in use, or the certificate unreadable?" if endpoint.tls else "is the port in use?"
         raise ContigoError(f"{endpoint.address(endpoint.port)}: cannot listen: {cause}") from error
     log.info("listening on %s", endpoint.address(server.port))
     try:

@@ -31,6 +31,11 @@ def sort_order(keys: Array) -> Array:
     return np.lexsort(keys.T[::-1]) if np.any(leading[1:] == leading[:-1]) else order
 
 
+def sorted_rows(rows: Array, key_words: int) -> Array:
+    """Rows in the order of their keys, and equal ones as given."""
+    return take(rows, sort_order(rows[:, :key_words]))
+
+
 def number_groups(labels: Array) -> tuple[Array, Array]:
     """Number the distinct labels from 0. Returns each item's number, and for each number an item."""
     order = sort_order(labels.view(np.uint64)[:, None])
@@ -49,9 +54,7 @@ def choose_splitters(team: Team, keys: Array, weights: Array | None = None) -> t
     total = len(keys) if running is None or not count else running[-1]
     # Ranks sample at staggered quantiles: with fewer samples each than ranks, equal ones would clump.
     marks = (np.arange(count) + (team.rank + 0.5) / team.size) * (total / max(count, 1))
-    picks = np.minimum(
-        marks.astype(np.int64) if running is None else running.searchsorted(marks), len(keys) - 1
-    )
+    picks = np.minimum(marks.astype(np.int64) if running is None else running.searchsorted(marks), len(keys) - 1)
     origins = np.column_stack([np.full(count, team.rank), picks])
     mine = keys[picks], origins, np.full(count, total / max(count, 1))
     samples, origins, shares = map(np.concatenate, zip(*team.allgather(mine), strict=True))
@@ -70,11 +73,9 @@ def split(team: Team, keys: Array, weights: Array | None = None, *, part_equals:
     splitters, origins = choose_splitters(team, keys, weights)
     if not len(splitters):
         return np.zeros(team.size, np.int64)
-    mine, theirs = comparable(keys), comparable(splitters)
+    mine, theirs = np.ascontiguousarray(comparable(keys)), comparable(splitters)
     below, through = mine.searchsorted(theirs), mine.searchsorted(theirs, side="right")
-    cuts = np.select(
-        [team.rank < origins[:, 0], team.rank > origins[:, 0]], [through, below], origins[:, 1] + 1
-    )
+    cuts = np.select([team.rank < origins[:, 0], team.rank > origins[:, 0]], [through, below], origins[:, 1] + 1)
     return np.diff(cuts if part_equals else through, prepend=0, append=len(keys))
 
 
@@ -86,11 +87,11 @@ def sample_sort(
     The ranges are about equal, or with `keep_sizes` as long as what each rank brought. Without
     `part_equals`, all rows with one key end on one rank, in the order of their ranks and then as given.
     """
-    rows = take(rows, sort_order(rows[:, :key_words]))
+    rows = sorted_rows(rows, key_words)
     if team.size == 1:
         return rows
     arrived, _ = deliver(team, rows, split(team, rows[:, :key_words], part_equals=part_equals))
-    arrived = take(arrived, sort_order(arrived[:, :key_words]))
+    arrived = sorted_rows(arrived, key_words)
     return redistribute(team, arrived, team.starts(len(rows))) if keep_sizes else arrived
 
 

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from .native import Array
 from .routing import run_starts, take
 from .rows import RowContainer
-from .sort import comparable, sample_sort, sort_order
+from .sort import comparable, sample_sort, sorted_rows
 
 
 class SortedMap(RowContainer):
@@ -36,9 +36,7 @@ class SortedMap(RowContainer):
         """One-sided: the keys from `low` up to but not `high`, in order, and their values. None is no bound."""
         self._check_open()
         start, stop = (
-            default
-            if bound is None
-            else int(self._lower_bounds(self._key.encode(self._key.accept(bound, 1)))[0])
+            default if bound is None else int(self._lower_bounds(self._key.encode(self._key.accept(bound, 1)))[0])
             for bound, default in ((low, 0), (high, int(self._starts[-1])))
         )
         rows = np.empty((max(0, stop - start), self._row_words), np.uint64)
@@ -83,7 +81,7 @@ class SortedMap(RowContainer):
         tagged = sample_sort(
             self._team, np.column_stack([self._key.ordered(rows), is_new, rows]), words, part_equals=False
         )
-        tagged = take(tagged, sort_order(tagged[:, : words + 1]))
+        tagged = sorted_rows(tagged, words + 1)
         starts, rows = run_starts(comparable(tagged[:, :words])), np.ascontiguousarray(tagged[:, words + 1 :])
         lengths = np.diff(starts, append=len(rows))
         result = take(rows, starts + lengths - 1 if combine == "replace" else starts)

@@ -38,9 +38,7 @@ class Stacks:
     def for_exchanges(cls, team: Team) -> "Stacks":
         tuning = team.tuning
         frame = max(_SMALLEST_FRAME, min(tuning.frame_bytes, tuning.buffer_bytes // team.size) // 8 * 8)
-        return cls(
-            team, frame, min(max(1, tuning.stack_bytes // frame), 4 * team.size) if team.size > 1 else 0
-        )
+        return cls(team, frame, min(max(1, tuning.stack_bytes // frame), 4 * team.size) if team.size > 1 else 0)
 
     def push(self, owners: Sequence[int], frames: Sequence[Array]) -> None:
         """Push one frame of bytes onto each owner's stack, waiting for room where there is none."""

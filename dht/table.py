@@ -4,13 +4,15 @@ Owners write their own part of the window, with no races and no messages beyond 
 them their rows. Between those collective phases any rank reads any part with gets, unaided.
 """
 
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Collection, Iterable
+from itertools import chain
 
 import numpy as np
 
-from .exchange import ask, exchange
+from .exchange import ask, deliver, exchange
 from .native import Array, kernels
-from .routing import Route, take
+from .routing import Route, offsets_of, take
 from .sketches import HyperLogLog
 from .slots import Combine, Slots, capacity_for, hash_owners
 from .team import Team
@@ -27,12 +29,7 @@ class Table:
     """Creating it is collective. `expected` is how many keys this rank will own, if that is known."""
 
     def __init__(
-        self,
-        team: Team,
-        key_words: int,
-        row_words: int,
-        expected: int = 0,
-        placement: Placement | None = None,
+        self, team: Team, key_words: int, row_words: int, expected: int = 0, placement: Placement | None = None
     ) -> None:
         self.team, self.key_words, self.row_words = team, key_words, row_words
         self._placement = placement
@@ -50,22 +47,30 @@ class Table:
 
     # Collective writes
 
-    def insert(self, rows: Array, *, replace: bool = False, combine: Combine | None = None) -> None:
-        """Apply all ranks' rows, in the order of the ranks and then of the rows."""
-        self.insert_own(exchange(self.team, rows, self.owners(rows)), replace=replace, combine=combine)
+    def insert(self, batches: Iterable[Array], *, replace: bool = False, combine: Combine | None = None) -> None:
+        """Apply all ranks' rows, in the order of the ranks and then of the rows.
 
-    def insert_own(self, rows: Array, *, replace: bool = False, combine: Combine | None = None) -> None:
-        """`insert` for rows that are on their owner already."""
-        capacity = self._capacity_with(rows)
+        They come in batches so that only the owner ever holds them all.
+        """
+        arrived: list[tuple[int, Array]] = []
+        for rows in self.team.in_step(batches, np.empty((0, self.row_words), np.uint64)):
+            route = Route(self.owners(rows), self.team.size)
+            rows, counts = deliver(self.team, route.arrange(rows), route.counts)
+            starts = offsets_of(counts)
+            arrived += [(rank, rows[starts[rank] : starts[rank + 1]]) for rank in np.flatnonzero(counts).tolist()]
+        parts = deque(rows for _, rows in sorted(arrived, key=lambda part: part[0]))
+        del arrived
+        capacity = self._capacity_with(parts)
         while True:
-            if self.team.sum(capacity > self.slots.capacity):  # this also waits for all finds to end
+            if self.team.sum(capacity > self.slots.capacity):
                 self._resize(capacity)
-            rows = rows[self.slots.insert(rows, replace=replace, combine=combine) :]
+            while parts and (done := self.slots.insert(parts[0], replace=replace, combine=combine)) == len(parts[0]):
+                parts.popleft()
+            if parts:  # the estimate was low
+                parts[0], capacity = parts[0][done:], 2 * self.slots.capacity
             self.window.sync()
-            if not self.team.sum(len(rows)):
+            if not self.team.sum(len(parts)):
                 return self.window.sync()
-            if len(rows):  # the estimate was low
-                capacity = 2 * self.slots.capacity
 
     def reserve(self, keys: int) -> None:
         """Make room for this many keys on this rank."""
@@ -89,14 +94,13 @@ class Table:
         self.window.end_phase()
         return erased
 
-    def _capacity_with(self, rows: Array) -> int:
-        """The capacity to hold `rows` too. They may repeat each other and the table, so ask a sketch."""
-        if len(rows) <= max(self.slots.room, self.slots.size // 2):  # at worst, one doubling will do
+    def _capacity_with(self, parts: Collection[Array]) -> int:
+        """The capacity to hold these rows too. They may repeat each other and the table, so ask a sketch."""
+        if sum(map(len, parts)) <= max(self.slots.room, self.slots.size // 2):  # at worst, one doubling will do
             return self.slots.capacity
         sketch = HyperLogLog()
-        sketch.add(rows, self.key_words)
-        for stored in self.slots.export(self.team.tuning.batch_rows):
-            sketch.add(stored, self.key_words)
+        for rows in chain(parts, self.slots.export(self.team.tuning.batch_rows)):
+            sketch.add(rows, self.key_words)
         distinct = sketch.estimate()
         if distinct <= self.slots.size + self.slots.room:
             return self.slots.capacity

@@ -173,9 +173,7 @@ class Team:
         _finish(self.comm.Ibcast(packed))
         return pickle.loads(packed)
 
-    def scan(
-        self, words: Array, combine: Callable[[Array, Array], Array], nothing: Array, direction: int
-    ) -> Array:
+    def scan(self, words: Array, combine: Callable[[Array, Array], Array], nothing: Array, direction: int) -> Array:
         """An exclusive prefix scan up the ranks (+1) or down (-1), with `combine(earlier, later)`."""
         self.barrier()
         before = nothing
@@ -183,10 +181,7 @@ class Team:
             peers = self.rank + (direction << step), self.rank - (direction << step)
             later, earlier = (rank if 0 <= rank < self.size else MPI.PROC_NULL for rank in peers)
             received = nothing.copy()
-            for request in (
-                self.comm.Isend(words, later, _SCAN_TAG),
-                self.comm.Irecv(received, earlier, _SCAN_TAG),
-            ):
+            for request in (self.comm.Isend(words, later, _SCAN_TAG), self.comm.Irecv(received, earlier, _SCAN_TAG)):
                 _finish(request)
             words, before = combine(received, words), combine(received, before)
         return before

@@ -1,8 +1,5 @@
 """Lines of text, built a column at a time with no Python loop over the lines."""
 
-from collections.abc import Iterator
-from itertools import pairwise
-
 import numpy as np
 
 from .native import Array, kernels
@@ -45,13 +42,3 @@ def join(*columns: Column) -> Ragged:
         strings = Ragged.of([part]) if isinstance(part, bytes) else part
         kernels.place_strings(strings.data, strings.offsets, strings is not part, len(cursors), cursors, data)
     return Ragged(data, offsets)
-
-
-def slices(count: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
-
-
-def slices_by_size(offsets: Array, size: int) -> Iterator[slice]:
-    """Runs of strings that take about `size` bytes together; a longer string comes whole."""
-    cuts = sorted({0, len(offsets) - 1, *offsets.searchsorted(np.arange(0, offsets[-1], size)).tolist()})
-    return (slice(start, stop) for start, stop in pairwise(cuts))

@@ -60,18 +60,12 @@ def _write(kind: int, value: Any) -> bytes:
         return value
     if kind in (LIST, SET):
         element, items = value
-        header = (
-            bytes([len(items) << 4 | element])
-            if len(items) < 15
-            else bytes([240 | element]) + _varint(len(items))
-        )
+        header = bytes([len(items) << 4 | element]) if len(items) < 15 else bytes([240 | element]) + _varint(len(items))
         return header + b"".join(_write(element, item) for item in items)
     parts, previous = [], 0
     for number, (field, content) in sorted(value.items()):
         near = 0 < number - previous < 16
-        parts.append(
-            bytes([(number - previous) << 4 | field]) if near else bytes([field]) + _write(I16, number)
-        )
+        parts.append(bytes([(number - previous) << 4 | field]) if near else bytes([field]) + _write(I16, number))
         parts.append(_write(field, content))
         previous = number
     return b"".join(parts) + b"\0"

@@ -41,7 +41,7 @@ class Window:
         team.windows.append(self)
         team.windows_made += 1
         self.serial = team.windows_made
-        self.local: Array = np.frombuffer(self._win.tomemory(), np.uint8)[:size]
+        self.local: Array = np.asarray(self._win.tomemory(), np.uint8)[:size]
         if zeroed:
             kernels.zero_pages(self.local, size)
         self.end_phase()

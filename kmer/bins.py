@@ -39,9 +39,7 @@ class Buckets:
     def file(self, frame: Array) -> None:
         """Append each record of a frame to its bucket."""
         self._team.meter.count("super-k-mer bytes", len(frame))
-        while len(
-            frame := frame[kernels.file_records(frame, len(frame), self._k, self._cursors, self._limits) :]
-        ):
+        while len(frame := frame[kernels.file_records(frame, len(frame), self._k, self._cursors, self._limits) :]):
             self._new_chunk(int(frame[0]))
 
     def take(self, bucket: int, keep: bool) -> list[Array]:
@@ -99,9 +97,7 @@ class Buckets:
             self._file.flush()
         except OSError as error:
             directory = os.fspath(self._tmp_dir or tempfile.gettempdir())
-            raise ContigoError(
-                f"{directory}: cannot spill k-mers: {error.strerror}; see --tmp-dir"
-            ) from error
+            raise ContigoError(f"{directory}: cannot spill k-mers: {error.strerror}; see --tmp-dir") from error
 
 
 class BinCounter:
@@ -113,18 +109,14 @@ class BinCounter:
         scanner = _owned(kernels.scanner_new(minimizers.scheme, team.size), kernels.scanner_free)
         stores = Aggregator(team, self._buckets.file)
         for codes in reader.codes(k):
-            while (
-                full := kernels.scan_codes(scanner, codes, len(codes), stores.cursors, stores.limits)
-            ) >= 0:
+            while (full := kernels.scan_codes(scanner, codes, len(codes), stores.cursors, stores.limits)) >= 0:
                 stores.ship(full)
         while (full := kernels.scan_finish(scanner, stores.cursors, stores.limits)) >= 0:
             stores.ship(full)
         stores.finish()
         self.total = team.sum(kernels.scanned_kmers(scanner))
 
-    def counts(
-        self, min_count: int, histogram: Array, *, again: bool = False
-    ) -> Iterator[tuple[Counts, float]]:
+    def counts(self, min_count: int, histogram: Array, *, again: bool = False) -> Iterator[tuple[Counts, float]]:
         """This rank's solid k-mers, a bucket at a time, with the share done. Adds to `histogram`."""
         counter = _owned(kernels.counter_new(self._k), kernels.counter_free)
         for bucket in range(_BUCKETS):
@@ -135,9 +127,7 @@ class BinCounter:
             solid = kernels.count_bucket(counter, *places, len(chunks), min_count, histogram, len(histogram))
             if solid < 0:
                 raise MemoryError
-            part = Counts(
-                kmers.empty(solid, self._k), np.empty(solid, np.uint32), np.empty((solid, 8), np.uint32)
-            )
+            part = Counts(kmers.empty(solid, self._k), np.empty(solid, np.uint32), np.empty((solid, 8), np.uint32))
             kernels.take_counts(counter, part.kmers, part.counts, part.votes)
             yield part, (bucket + 1) / _BUCKETS
 

@@ -43,9 +43,7 @@ class BloomCounter:
         self._team.meter.count("k-mers admitted", self._slots.size)
         self.total = self._team.sum(self._received)
 
-    def counts(
-        self, min_count: int, histogram: Array, *, again: bool = False
-    ) -> Iterator[tuple[Counts, float]]:
+    def counts(self, min_count: int, histogram: Array, *, again: bool = False) -> Iterator[tuple[Counts, float]]:
         """This rank's solid k-mers, in parts, with the share done. Adds to `histogram`."""
         histogram[1] += self._singles
         done = 0
@@ -72,9 +70,7 @@ class BloomCounter:
                 yield rows[: kernels.tally_codes(codes, len(codes), self._k, rows)]
 
     def _send_all(self, consume: Callable[[Array], None]) -> None:
-        stores = Aggregator(
-            self._team, lambda frame: consume(frame.view(np.uint64).reshape(-1, self._words + 1))
-        )
+        stores = Aggregator(self._team, lambda frame: consume(frame.view(np.uint64).reshape(-1, self._words + 1)))
         for rows in self._tallies():
             stores.store(rows, self._owners(rows[:, : self._words]))
         stores.finish()

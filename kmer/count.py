@@ -12,6 +12,7 @@ from ..dht.files import write_in_order
 from ..dht.job import Job, Report, running
 from ..dht.mpi import MPI
 from ..dht.paths import PathLike, format_of, is_stream
+from ..dht.routing import slices
 from ..dht.sort import sample_sort
 from ..errors import UsageError
 from . import histogram, kmers, ufx
@@ -32,19 +33,13 @@ class TableOptions(CountOptions):
 
 
 def count(
-    inputs: PathLike | Sequence[PathLike],
-    output: PathLike,
-    *,
-    comm: MPI.Intracomm | None = None,
-    **options: Any,
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write the solid k-mers to a `.parquet`, `.tsv` or `.ufx` file. Returns the report."""
     settings = TableOptions(**options)
     format = format_of(output) or ("tsv" if is_stream(output) else "")
     if format not in ("parquet", "tsv", "ufx") or os.fspath(output).lower().endswith(".parquet.gz"):
-        raise UsageError(
-            f"{os.fspath(output)}: the name must end in .parquet, .tsv, .tsv.gz, .ufx or .ufx.gz"
-        )
+        raise UsageError(f"{os.fspath(output)}: the name must end in .parquet, .tsv, .tsv.gz, .ufx or .ufx.gz")
     with running("count", comm, settings, output, settings.histogram) as job:
         solids = Solids(job, inputs, settings, Votes.NONE if format == "tsv" else Votes.BY_QUALITY)
         solids.need_counts()
@@ -61,9 +56,7 @@ def _write_parquet(job: Job, solids: Solids, output: PathLike, as_text: bool) ->
     def details() -> dict[str, Any]:
         job.results.update(solids.results())
         counts = np.flatnonzero(solids.histogram)
-        known = {
-            name: getattr(solids, name) for name in ("min_count", "min_quality", "has_qualities", "totals")
-        }
+        known = {name: getattr(solids, name) for name in ("min_count", "min_quality", "has_qualities", "totals")}
         return {**known, "histogram": np.column_stack([counts, solids.histogram[counts]]).tolist()}
 
     with job.team.meter.stage("count"):
@@ -79,9 +72,7 @@ def _write_text(job: Job, solids: Solids, output: PathLike, format: str) -> None
     with team.meter.stage("count"):
         for part, share in solids.parts():
             parts.append(
-                np.column_stack(
-                    [part.kmers, part.counts if format == "tsv" else part.masks(solids.min_count)]
-                )
+                np.column_stack([part.kmers, part.counts if format == "tsv" else part.masks(solids.min_count)])
             )
             held += len(part)
             solids.budget.foresee(_SORT_COPIES * 8 * (words + 1) * held, share, "sorting the solid k-mers")
@@ -100,7 +91,7 @@ def _write_text(job: Job, solids: Solids, output: PathLike, format: str) -> None
                 values[run] if format == "tsv" else ufx.side_letters(values[run]),
                 b"\n",
             ).data
-            for run in text.slices(len(rows), 1 << 15)
+            for run in slices(len(rows), 1 << 15)
         )
         write_in_order(team, output, lines, size)
 

@@ -36,9 +36,7 @@ def as_plot(histogram: Array, k: int, min_count: int, format: str) -> bytes:
     axes, counts = figure.subplots(), np.flatnonzero(histogram)
     axes.plot(counts, histogram[counts], ".-", linewidth=0.8, markersize=3)
     axes.axvline(min_count, color="grey", linestyle="--", label=f"minimum count {min_count}")
-    axes.set(
-        xlabel="count", ylabel=f"distinct {k}-mers", xscale="log", yscale="log" if len(counts) else "linear"
-    )
+    axes.set(xlabel="count", ylabel=f"distinct {k}-mers", xscale="log", yscale="log" if len(counts) else "linear")
     axes.legend(frameon=False)
     figure.savefig(image := BytesIO(), format=format, dpi=150)
     return image.getvalue()

@@ -92,9 +92,7 @@ def _key_dtype(comm: MPI.Intracomm | None, k: int) -> np.dtype[Any]:
 class CountIndex(_Index[HashMap | SortedMap]):
     """How often each k-mer occurs. With `ordered` it is a sorted map, and can list k-mers by prefix."""
 
-    def __init__(
-        self, comm: MPI.Intracomm | None, k: int, *, canonical: bool = True, ordered: bool = False
-    ) -> None:
+    def __init__(self, comm: MPI.Intracomm | None, k: int, *, canonical: bool = True, ordered: bool = False) -> None:
         container = (SortedMap if ordered else HashMap)(comm, _key_dtype(comm, k), np.uint64)
         self._adopt(container, index="count", k=int(k), canonical=bool(canonical), sequences=0)
 
@@ -109,9 +107,7 @@ class CountIndex(_Index[HashMap | SortedMap]):
             if saved.kind != KIND and saved.details["notes"].get("index") != "count":
                 raise InputError(f"{saved.path}: it holds a {saved.kind}, not a {KIND}")
         if saved.kind != KIND:
-            return cls.__new__(cls)._adopt(
-                (HashMap if saved.kind == HashMap._KIND else SortedMap).load(comm, path)
-            )
+            return cls.__new__(cls)._adopt((HashMap if saved.kind == HashMap._KIND else SortedMap).load(comm, path))
         index = cls(comm, saved.details["k"])
         parts = read_counts(saved, saved.share(team), votes=False)
         index.map._filled(((part.kmers, part.counts) for part in parts), saved.rows // team.size)
@@ -141,10 +137,7 @@ class CountIndex(_Index[HashMap | SortedMap]):
         keys, counts = self.map.range(low, last)
         last_count, has_last = self.map.find(last[None])
         text = kmers.to_text(np.concatenate([keys, last[None][has_last]]), self.k)
-        return {
-            text[i].decode(): count
-            for i, count in enumerate([*counts.tolist(), *last_count[has_last].tolist()])
-        }
+        return {text[i].decode(): count for i, count in enumerate([*counts.tolist(), *last_count[has_last].tolist()])}
 
 
 class PositionIndex(_Index[MultiMap]):

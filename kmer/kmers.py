@@ -13,7 +13,7 @@ from ..errors import UsageError
 SMALLEST_K, LARGEST_K = 3, 255
 LARGEST_COUNT = 2**32 - 1
 LETTERS = np.frombuffer(b"ACGT", np.uint8)
-_IS_BASE = np.isin(np.arange(256), list(b"ACGTUacgtu"))
+_BASES = b"ACGTUacgtu"
 FLIPPED, PALINDROME = kernels.STRAND_FLIPPED, kernels.STRAND_PALINDROME
 
 
@@ -47,12 +47,10 @@ def from_text(text: Array, starts: Array, k: int) -> Array:
 def parse(text: Ragged, k: int) -> Array:
     """K-mers that a user gave, checked."""
     wrong = np.flatnonzero(text.lengths != k)
-    if not len(wrong):
-        wrong = np.flatnonzero(~_IS_BASE[text.data]) // k
+    if not len(wrong) and text.data.tobytes().translate(None, _BASES):
+        wrong = np.flatnonzero(~np.isin(text.data, list(_BASES))) // k
     if len(wrong):
-        raise UsageError(
-            f"{text[wrong[0]][:300].decode(errors='replace')!r} is not {k} letters from A, C, G and T"
-        )
+        raise UsageError(f"{text[wrong[0]][:300].decode(errors='replace')!r} is not {k} letters from A, C, G and T")
     return from_text(text.data, text.offsets[:-1], k)
 
 
@@ -84,10 +82,12 @@ def canonical(kmers: Array, k: int) -> tuple[Array, Array]:
 def extend(kmers: Array, bases: Array, k: int) -> Array:
     """The k-mer that each base leads to."""
     result = empty(len(kmers), k)
-    kernels.extend_kmers(
-        np.ascontiguousarray(kmers), bases.astype(np.uint8, copy=False), len(kmers), k, result
-    )
+    kernels.extend_kmers(np.ascontiguousarray(kmers), bases.astype(np.uint8, copy=False), len(kmers), k, result)
     return result
+
+
+def other_strand(masks: Array) -> Array:
+    return masks << 4 | masks >> 4
 
 
 @dataclass(frozen=True)
@@ -117,12 +117,7 @@ class Counts:
 
     @classmethod
     def concatenate(cls, parts: list["Counts"]) -> "Counts":
-        return cls(
-            *(
-                np.concatenate([getattr(part, name) for part in parts])
-                for name in ("kmers", "counts", "votes")
-            )
-        )
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("kmers", "counts", "votes")))
 
     def masks(self, least_votes: int) -> Array:
         masks = np.empty(len(self), np.uint8)

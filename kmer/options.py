@@ -23,9 +23,7 @@ def check_range(name: str, value: object, least: int, greatest: int = 2**62) -> 
 
 def check_choice(name: str, value: object, *choices: object) -> None:
     if value not in choices:
-        raise UsageError(
-            f"--{name} must be {' or '.join(str(c) for c in choices if c is not None)}, not {value!r}"
-        )
+        raise UsageError(f"--{name} must be {' or '.join(str(c) for c in choices if c is not None)}, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,14 +25,9 @@ def write_counts(
     team: Team, path: PathLike, k: int, parts: Iterable[Counts], as_text: bool, details: Callable[[], Details]
 ) -> None:
     def table(part: Counts) -> pa.Table:
-        columns = [
-            _encode(part.kmers, k, as_text),
-            *map(to_arrow, (part.counts, *np.ascontiguousarray(part.votes.T))),
-        ]
+        columns = [_encode(part.kmers, k, as_text), *map(to_arrow, (part.counts, *np.ascontiguousarray(part.votes.T)))]
         names = ["kmer", "count", *VOTE_COLUMNS]
-        schema = pa.schema(
-            [pa.field(name, column.type, False) for name, column in zip(names, columns, strict=True)]
-        )
+        schema = pa.schema([pa.field(name, column.type, False) for name, column in zip(names, columns, strict=True)])
         return pa.Table.from_arrays(columns, schema=schema)
 
     write_parquet(
@@ -42,9 +37,7 @@ def write_counts(
         ((0, table(part)) for part in _regrouped(parts, team.tuning.batch_rows // 8)),
         lambda: {"kind": KIND, "k": k, "kmers": "text" if as_text else "packed", **details()},
         use_dictionary=False,
-        column_encoding=dict.fromkeys(
-            ["count", *VOTE_COLUMNS], "DELTA_BINARY_PACKED"
-        ),  # the fastest small one
+        column_encoding=dict.fromkeys(["count", *VOTE_COLUMNS], "DELTA_BINARY_PACKED"),  # the fastest small one
         write_batch_size=1 << 14,
         compression="snappy" if as_text else "none",
         write_statistics=False,
@@ -58,9 +51,7 @@ def read_counts(saved: Saved, groups: range, *, votes: bool) -> Iterator[Counts]
         table = saved.group(number, ["kmer", "count", *vote_columns])
         with saved.reading():
             part = Counts(
-                _decode(table["kmer"], k),
-                from_arrow(table["count"], _COUNT),
-                np.zeros((len(table), 8), _COUNT),
+                _decode(table["kmer"], k), from_arrow(table["count"], _COUNT), np.zeros((len(table), 8), _COUNT)
             )
             for way, name in enumerate(vote_columns):
                 part.votes[:, way] = from_arrow(table[name], _COUNT)

@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from ..dht import text
 from ..dht.arrow import strings_from_arrow, strings_to_arrow
 from ..dht.parquet import Saved, check_name, write_parquet
 from ..dht.paths import PathLike
-from ..dht.routing import Ragged
+from ..dht.routing import Ragged, slices_by_size
 from . import parquet_counts
 from .parse import Fields
 from .sources import Access, Content, Source, open_sources
@@ -27,18 +26,12 @@ if TYPE_CHECKING:
 
 KIND = "set of reads"
 
-_SCHEMA = pa.schema(
-    [("name", pa.large_binary()), ("sequence", pa.large_string()), ("quality", pa.large_string())]
-)
+_SCHEMA = pa.schema([("name", pa.large_binary()), ("sequence", pa.large_string()), ("quality", pa.large_string())])
 _LETTERS_PER_BATCH_ROW = 16  # so a row group has 8 million bases
 
 
 def convert(
-    inputs: PathLike | Sequence[PathLike],
-    output: PathLike,
-    *,
-    comm: "MPI.Intracomm | None" = None,
-    **options: Any,
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: "MPI.Intracomm | None" = None, **options: Any
 ) -> dict[str, Any]:
     """Collective: write reads as one Parquet file, in their order. Returns the report."""
     from ..dht.job import running
@@ -50,9 +43,7 @@ def convert(
     with running("convert", comm, settings, output) as job:
         team, sources = job.team, open_sources(job.team, inputs)
         job.protect([source.path for source in sources])
-        reader = Reader(
-            team, sources, min_quality=1, phred=settings.phred
-        )  # any threshold has the offset checked
+        reader = Reader(team, sources, min_quality=1, phred=settings.phred)  # any threshold has the offset checked
 
         def write() -> None:
             groups = _row_groups(reader.records(fields=True), team.tuning.batch_rows * _LETTERS_PER_BATCH_ROW)
@@ -89,9 +80,7 @@ def _table(fields: Fields, phred: int) -> pa.Table:
 
 def inspect_parquet(path: str) -> Source:
     saved = Saved(path, KIND, parquet_counts.KIND)
-    return Source(
-        path, Access.PARQUET, saved.groups, Content.READS if saved.kind == KIND else Content.TABLE, phred=33
-    )
+    return Source(path, Access.PARQUET, saved.groups, Content.READS if saved.kind == KIND else Content.TABLE, phred=33)
 
 
 @lru_cache(maxsize=1)
@@ -108,13 +97,7 @@ def parquet_text(path: str, group: int, size: int, *, names: bool) -> Chunks:
     table = saved.group(group, ["sequence", "quality", *(["name"] if names else [])])
     with saved.reading():
         letters = Ragged(*strings_from_arrow(table["sequence"]))
-        titles = Ragged(*strings_from_arrow(table["name"])) if names else None
-        qualities = (
-            None
-            if table["quality"].null_count == len(table)
-            else Ragged(*strings_from_arrow(table["quality"]))
-        )
-    for run in text.slices_by_size(letters.offsets, size // 2 + 1):
-        title = b"" if titles is None else titles.part(run)
-        marker, rest = (b">", []) if qualities is None else (b"@", [b"+\n", qualities.part(run), b"\n"])
-        yield text.join(marker, title, b"\n", letters.part(run), b"\n", *rest).data.tobytes()
+        titles = Ragged(*strings_from_arrow(table["name"])) if names else Ragged(letters.data[:0], 0 * letters.offsets)
+        qualities = None if table["quality"].null_count == len(table) else Ragged(*strings_from_arrow(table["quality"]))
+    for run in slices_by_size(letters.offsets, size // 2 + 1):
+        yield Fields(titles.part(run), letters.part(run), qualities and qualities.part(run)).text().data.tobytes()

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..dht.native import Array, ffi, kernels
 from ..dht.routing import Ragged, offsets_of
+from ..dht.text import join
 from ..errors import InputError
 from .streams import Chunks
 
@@ -53,6 +54,12 @@ class Fields:
     letters: Ragged
     qualities: Ragged | None
 
+    def text(self) -> Ragged:
+        """Each record as FASTQ, or as FASTA, unwrapped."""
+        if self.qualities is None:
+            return join(b">", self.names, b"\n", self.letters, b"\n")
+        return join(b"@", self.names, b"\n", self.letters, b"\n+\n", self.qualities, b"\n")
+
 
 class ParseError(Exception):
     """What is wrong and where, in the text that the parser was given."""
@@ -92,9 +99,7 @@ class Parser:
         if self.state.error:
             raise self._error(self._cause(), parsed, self.state.error_at)
         if self.state.format != FASTA and size - parsed >= FASTQ_RECORD_LIMIT:
-            raise self._error(
-                f"the record is longer than the limit of {FASTQ_RECORD_LIMIT:,} bytes", parsed, parsed
-            )
+            raise self._error(f"the record is longer than the limit of {FASTQ_RECORD_LIMIT:,} bytes", parsed, parsed)
         if spans is not None:
             self.fields = self._fields(spans[: self.state.records - records])
         self._held, self._parsed = size - parsed, self._parsed + parsed

@@ -18,9 +18,7 @@ def rereadable(team: Team, sources: list[Source], tmp_dir: PathLike | None) -> I
     with ExitStack() as cleanup:
 
         def save() -> list[Source]:
-            pipes = {
-                i: source.text(1 << 20) for i, source in enumerate(sources) if source.access is Access.PIPE
-            }
+            pipes = {i: source.text(1 << 20) for i, source in enumerate(sources) if source.access is Access.PIPE}
             with blaming(tmp_dir or tempfile.gettempdir()):
                 paths = {i: _temporary(tmp_dir, cleanup) for i in pipes}
                 while pipes:  # in turns, since one program may be writing to them all

@@ -15,17 +15,7 @@ from ..dht.routing import Ragged
 from ..dht.stacks import Stacks
 from ..dht.team import Team
 from ..errors import InputError
-from .parse import (
-    END,
-    FASTA,
-    FASTQ,
-    Fields,
-    ParseError,
-    Parser,
-    guess_phred,
-    phred_offset,
-    refuse_other_formats,
-)
+from .parse import END, FASTA, FASTQ, Fields, ParseError, Parser, guess_phred, phred_offset, refuse_other_formats
 from .ranges import NotSplittable, TextRange
 from .sources import Access, Piece, Source, need_reads, pieces_of, stream_readers
 
@@ -65,9 +55,7 @@ class _WrongGuess(Exception):
 class Reader:
     """Creating it is cheap; `run` is collective, and its job calls `codes` or `records` on every rank."""
 
-    def __init__(
-        self, team: Team, sources: list[Source], min_quality: int = 0, phred: int | None = None
-    ) -> None:
+    def __init__(self, team: Team, sources: list[Source], min_quality: int = 0, phred: int | None = None) -> None:
         need_reads(sources)
         self.team, self.sources = team, [replace(s, phred=phred) if phred else s for s in sources]
         self.min_quality, self._phred_given = min_quality, phred is not None
@@ -85,9 +73,7 @@ class Reader:
                     return job()
             except NotSplittable:
                 splittable = (Access.PLAIN, Access.BGZF)
-                self.sources = [
-                    replace(s, access=Access.STREAM) if s.access in splittable else s for s in self.sources
-                ]
+                self.sources = [replace(s, access=Access.STREAM) if s.access in splittable else s for s in self.sources]
                 reason = "a file among the inputs is malformed or cannot be split"
             except _WrongGuess:
                 reason = "the Phred offset is not what the first reads suggested: give --phred"
@@ -100,9 +86,7 @@ class Reader:
         A rank that reads a stream passes batches to ranks that have nothing else to do.
         """
         self._begin()
-        batches = (
-            batch for batch in self._each(lambda piece: self._codes_of(piece, k + 1)) if len(batch) > k + 1
-        )
+        batches = (batch for batch in self._each(lambda piece: self._codes_of(piece, k + 1)) if len(batch) > k + 1)
         readers = sorted(set(stream_readers(self.sources, self.team.size).values()))
         yield from self._sharing(batches, readers) if readers and self.team.size > 1 else batches
         self._finish()
@@ -120,9 +104,7 @@ class Reader:
     def first_numbers(self) -> dict[Piece, int]:
         """Collective, a pass of its own: the number, across all inputs in order, of each piece's first read."""
         self.run(lambda: sum(batch.count for batch in self.records()))
-        counts = {
-            piece: count for part in self.team.allgather(self.read_counts) for piece, count in part.items()
-        }
+        counts = {piece: count for part in self.team.allgather(self.read_counts) for piece, count in part.items()}
         ordered = sorted(counts, key=lambda piece: (piece.index, piece.start))
         numbers = np.cumsum([0] + [counts[piece] for piece in ordered]).tolist()
         return {_NO_RECORDS.piece: 0, **dict(zip(ordered, numbers, strict=False))}
@@ -175,7 +157,7 @@ class Reader:
         stacks.window.free()
 
     def _codes_of(self, piece: Piece, overlap: int) -> Iterator[Array | None]:
-        yield from (batch and batch.codes for batch in self._parse(piece, overlap, fields=False))
+        yield from (batch.codes if batch else None for batch in self._parse(piece, overlap, fields=False))
 
     def _records_of(self, piece: Piece, fields: bool) -> Iterator[Records | None]:
         yield from (batch if batch and batch.count else None for batch in self._parse(piece, 0, fields))
@@ -193,11 +175,7 @@ class Reader:
             part = TextRange(source, piece, size, whole_records=not overlap)
             chunks, parser.state.format = part.chunks(), source.format
             if overlap and source.format == FASTA and piece.start:  # perhaps in the middle of a record
-                before, parser.state.in_record, parser.state.in_line = (
-                    _SEPARATOR[:0],
-                    True,
-                    part.first.in_line,
-                )
+                before, parser.state.in_record, parser.state.in_line = (_SEPARATOR[:0], True, part.first.in_line)
         else:
             chunks = source.text(size)
         if source.access is Access.PIPE:
@@ -246,9 +224,7 @@ class Reader:
 
     def _advance(self, source: Source, text_bytes: int) -> None:
         if source.access in (Access.PLAIN, Access.BGZF, Access.STREAM):
-            self._bytes_read += text_bytes // (
-                1 if source.access is Access.PLAIN else 4
-            )  # DNA shrinks about 4x
+            self._bytes_read += text_bytes // (1 if source.access is Access.PLAIN else 4)  # DNA shrinks about 4x
             self.team.meter.advance(self._bytes_read, self._bytes_to_read)
 
     def _finish(self) -> None:

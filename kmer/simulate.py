@@ -12,7 +12,7 @@ from ..dht.job import JobOptions, Report, running
 from ..dht.mpi import MPI
 from ..dht.native import Array
 from ..dht.paths import PathLike
-from ..dht.routing import Ragged
+from ..dht.routing import Ragged, slices
 from ..errors import UsageError
 from .kmers import LETTERS
 from .options import check_range
@@ -44,20 +44,15 @@ class SimulationOptions(JobOptions):
 def simulate(output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any) -> Report:
     """Collective: write FASTQ reads, and the genome if asked. The bytes depend on the options alone."""
     settings = SimulationOptions(**options)
-    with (
-        running("simulate", comm, settings, output, settings.genome) as job,
-        job.team.meter.stage("simulate"),
-    ):
+    with running("simulate", comm, settings, output, settings.genome) as job, job.team.meter.stage("simulate"):
         team = job.team
         job.protect([])
         genome = _genome(settings)
         count = round(settings.coverage * settings.genome_size / settings.read_length)
-        blocks = list(text.slices(count, max(1, _BASES_PER_BLOCK // settings.read_length)))
+        blocks = list(slices(count, max(1, _BASES_PER_BLOCK // settings.read_length)))
         own = blocks[len(blocks) * team.rank // team.size : len(blocks) * (team.rank + 1) // team.size]
         fixed = len("@read\n\n+\n\n") + 2 * settings.read_length
-        size = sum(
-            (run.stop - run.start) * fixed + text.total_digits(np.arange(run.start, run.stop)) for run in own
-        )
+        size = sum((run.stop - run.start) * fixed + text.total_digits(np.arange(run.start, run.stop)) for run in own)
 
         def parts() -> Iterator[Array]:
             for done, run in enumerate(own):

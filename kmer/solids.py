@@ -77,9 +77,7 @@ class Solids:
 
     def need_counts(self) -> None:
         if not self.has_counts:
-            raise InputError(
-                f"{self.name}: a UFX file has no counts and not all edges: only `contigs` can use it"
-            )
+            raise InputError(f"{self.name}: a UFX file has no counts and not all edges: only `contigs` can use it")
 
     def owners(self, nodes: Array) -> Array:
         return kmers.owners(nodes, self.k, self._options.placement, self.team.size)
@@ -138,9 +136,7 @@ class Solids:
         def scan() -> BinCounter | BloomCounter:
             if options.counter == "bloom":
                 return BloomCounter(reader, self.k, self.owners, keep_singles=options.min_count == 1)
-            return BinCounter(
-                reader, Minimizers.choose(self.k, team.size), self.budget.spare() // 2, options.tmp_dir
-            )
+            return BinCounter(reader, Minimizers.choose(self.k, team.size), self.budget.spare() // 2, options.tmp_dir)
 
         with team.meter.stage("scan"):
             counter = reader.run(scan)
@@ -188,19 +184,13 @@ class Solids:
             raise UsageError(
                 f"{name}: it has no k-mers below count {details['min_count']}: count again with --min-count {self.min_count}"
             )
-        if (
-            self._votes is not Votes.NONE
-            and self.has_qualities
-            and self.min_quality != details["min_quality"]
-        ):
+        if self._votes is not Votes.NONE and self.has_qualities and self.min_quality != details["min_quality"]:
             raise UsageError(
                 f"{name}: its votes are for quality {details['min_quality']}: count again with --min-quality {self.min_quality}"
             )
         groups = saved.share(self.team)
         parts = read_counts(saved, groups, votes=self._votes is not Votes.NONE)
-        return (
-            (part.select(part.counts >= self.min_count), i / len(groups)) for i, part in enumerate(parts, 1)
-        )
+        return ((part.select(part.counts >= self.min_count), i / len(groups)) for i, part in enumerate(parts, 1))
 
     def _read_ufx(self, sources: list[Source]) -> Parts:
         files = [source for source in sources if source.content is Content.UFX]
@@ -213,9 +203,7 @@ class Solids:
         self.min_count, self.has_counts = 1, False
         self._refuse_reading_options(self.name)
         if self._options.min_count is not None or self._options.min_quality is not None:
-            raise UsageError(
-                f"{self.name}: a UFX file has no counts or votes for --min-count or --min-quality to test"
-            )
+            raise UsageError(f"{self.name}: a UFX file has no counts or votes for --min-count or --min-quality to test")
         return ((part, 0.0) for part in ufx.read_ufx(self.team, files, self.k, self.stranded))
 
     def _refuse_reading_options(self, name: str) -> None:
@@ -228,9 +216,7 @@ class Solids:
         """A k-mer that came twice would give links that are not mutual."""
 
         def refuse(slots: Array, met: Array, again: Array) -> None:
-            raise InputError(
-                f"{self.name}: the k-mer {kmers.to_text(again[:1], self.k)[0].decode()} is listed twice"
-            )
+            raise InputError(f"{self.name}: the k-mer {kmers.to_text(again[:1], self.k)[0].decode()} is listed twice")
 
         while len(nodes := nodes[seen.insert(nodes, combine=refuse) :]):
             seen = seen.grown(self.team.tuning.batch_rows)

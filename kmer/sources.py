@@ -92,9 +92,7 @@ def inspect(path: str, may_be_list: bool = True) -> Iterator[Source]:
         yield from _inspect_list(path[1:])
         return
     if re.match(r"/(dev|proc/self)/fd/", path) and not os.path.exists(path):
-        raise InputError(
-            f"{path}: the launcher did not pass this <(...) on to rank 0: use a named pipe (mkfifo)"
-        )
+        raise InputError(f"{path}: the launcher did not pass this <(...) on to rank 0: use a named pipe (mkfifo)")
     with streams.blaming(path):
         status = os.stat(path)
     if stat.S_ISDIR(status.st_mode):
@@ -112,9 +110,7 @@ def inspect(path: str, may_be_list: bool = True) -> Iterator[Source]:
     refuse_other_formats(path, head)
     start = significant(head)
     if _UFX_LINE.match(start):
-        yield Source(
-            path, Access.PLAIN if head.startswith(raw) else Access.STREAM, status.st_size, Content.UFX
-        )
+        yield Source(path, Access.PLAIN if head.startswith(raw) else Access.STREAM, status.st_size, Content.UFX)
     elif may_be_list and _looks_like_list(path, start):
         yield from _inspect_list(path)
     else:
@@ -129,13 +125,8 @@ def _access(path: str, raw: bytes, head: bytes, size: int) -> Access:
         return Access.PLAIN
     if streams.BGZF_HEADER.match(raw):
         tail = streams.head_of(streams.file_chunks(path, 64, max(0, size - len(streams.BGZF_END))))
-        blocks = streams.decompress(
-            path, "gzip", streams.file_chunks(path, streams.HEAD_BYTES), streams.HEAD_BYTES
-        )
-        if (
-            tail == streams.BGZF_END
-            and streams.head_of(blocks)[: streams.HEAD_BYTES] == head[: streams.HEAD_BYTES]
-        ):
+        blocks = streams.decompress(path, "gzip", streams.file_chunks(path, streams.HEAD_BYTES), streams.HEAD_BYTES)
+        if tail == streams.BGZF_END and streams.head_of(blocks)[: streams.HEAD_BYTES] == head[: streams.HEAD_BYTES]:
             return Access.BGZF
     return Access.STREAM
 
@@ -161,9 +152,7 @@ def _looks_like_list(path: str, start: bytes) -> bool:
 def _inspect_list(path: str) -> Iterator[Source]:
     text = streams.head_of(Source(path, Access.STREAM).text(streams.HEAD_BYTES), _LIST_LIMIT)
     if len(text) >= _LIST_LIMIT or b"\0" in text:
-        raise InputError(
-            f"{path}: this is not a list of files, one to a line, in under {_LIST_LIMIT:,} bytes"
-        )
+        raise InputError(f"{path}: this is not a list of files, one to a line, in under {_LIST_LIMIT:,} bytes")
     if not (entries := _list_entries(text)):
         raise InputError(f"{path}: the list names no file")
     for number, line in entries:

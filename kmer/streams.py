@@ -146,18 +146,14 @@ def decompress(path: str, kind: str, chunks: Chunks, size: int, offset: int = 0)
                     held = data
                     break
                 if not magic.match(data):
-                    raise InputError(
-                        f"{name}: byte {offset - len(data):,}: this is not {kind} data like the rest"
-                    )
+                    raise InputError(f"{name}: byte {offset - len(data):,}: this is not {kind} data like the rest")
                 member = new_decompressor()
             try:
                 text = member.decompress(data, size)
             except MemoryError:
                 raise
             except Exception as error:  # each library has its own class
-                raise InputError(
-                    f"{name}: before byte {offset:,}: the {kind} data is damaged ({error})"
-                ) from error
+                raise InputError(f"{name}: before byte {offset:,}: the {kind} data is damaged ({error})") from error
             data, member = (member.unused_data, None) if member.eof else (b"", member)
             yield text
     if member is not None:
@@ -179,9 +175,7 @@ def _to_utf8(path: str, encoding: str, chunks: Chunks) -> Chunks:
             yield decoder.decode(chunk).encode()
         decoder.decode(b"", final=True)
     except UnicodeError as error:
-        raise InputError(
-            f"{display_name(path)}: the {encoding.upper()} text is damaged or cut short"
-        ) from error
+        raise InputError(f"{display_name(path)}: the {encoding.upper()} text is damaged or cut short") from error
 
 
 def _to_newlines(chunks: Chunks) -> Chunks:
@@ -213,9 +207,7 @@ def text_of(path: str, raw: Chunks, size: int) -> Chunks:
         if not (kind := compression_of(head)):
             break
         chunks = chain([head], chunks)
-        chunks = decompress(
-            path, kind, _needing_bgzf_end(path, chunks) if BGZF_HEADER.match(head) else chunks, size
-        )
+        chunks = decompress(path, kind, _needing_bgzf_end(path, chunks) if BGZF_HEADER.match(head) else chunks, size)
         head = yield from read_head(chunks, 32)
     chunks = chain([head], chunks)
     if encoding := wide_encoding(head):

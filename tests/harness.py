@@ -21,7 +21,9 @@ TIMEOUT = int(os.environ.get("CONTIGO_TEST_TIMEOUT", 180))
 CONTIGO = [sys.executable, str(Path(sys.executable).with_name("contigo"))]
 
 # Every buffer is small enough for a few reads to cross its boundaries.
-TINY = "frame_bytes=256,stack_bytes=512,transfer_bytes=200,segment_bytes=256,block_bytes=97,chunk_bytes=300,batch_rows=50"
+TINY = (
+    "frame_bytes=256,stack_bytes=512,transfer_bytes=200,segment_bytes=256,block_bytes=97,chunk_bytes=300,batch_rows=50"
+)
 
 _TCP = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
 _NETWORKS = {"tcp": {**_TCP, "MPIR_CVAR_NOLOCAL": "1"}, "pairs": {**_TCP, "MPIR_CVAR_NUM_CLIQUES": "2"}}
@@ -52,10 +54,7 @@ def is_mpich():
 
 @cache
 def can_isolate():
-    return (
-        bool(shutil.which("unshare"))
-        and not subprocess.run([*_ISOLATED, "true"], capture_output=True).returncode
-    )
+    return bool(shutil.which("unshare")) and not subprocess.run([*_ISOLATED, "true"], capture_output=True).returncode
 
 
 @contextmanager
@@ -84,9 +83,7 @@ def run(command, ranks=None, *, status=0, input=None, timeout=TIMEOUT, **options
         options["stdin"] = subprocess.PIPE
     with started(command, ranks, **options) as process:
         out, err = (text.decode(errors="replace") for text in process.communicate(input, timeout))
-    assert status is None or process.returncode == status, (
-        f"status {process.returncode}\n{out[-3000:]}\n{err[-6000:]}"
-    )
+    assert status is None or process.returncode == status, f"status {process.returncode}\n{out[-3000:]}\n{err[-6000:]}"
     return subprocess.CompletedProcess(command, process.returncode, out, err)
 
 

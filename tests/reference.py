@@ -75,9 +75,7 @@ def chains(nodes, following):
                 path = walk(reverse(path[-1]))[0]
             used.update(map(canonical, path))
             sequence = path[0] + "".join(kmer[-1] for kmer in path[1:])
-            result.append(
-                (sequence if cyclic else canonical(sequence), sum(nodes[canonical(x)] for x in path), cyclic)
-            )
+            result.append((sequence if cyclic else canonical(sequence), sum(nodes[canonical(x)] for x in path), cyclic))
     return sorted(result, key=lambda chain: (-len(chain[0]), chain[0]))
 
 
@@ -90,19 +88,10 @@ def fasta(nodes, following, k, links, min_length=0):
             entries.setdefault(sequence[:k], []).append(f"{number}:{sign}")
     lines = []
     for number, (sequence, total, cyclic) in enumerate(records):
-        tags = [
-            f">{number}",
-            f"LN:i:{len(sequence)}",
-            f"KC:i:{total}",
-            f"km:f:{total / (len(sequence) - k + 1):.1f}",
-        ]
+        tags = [f">{number}", f"LN:i:{len(sequence)}", f"KC:i:{total}", f"km:f:{total / (len(sequence) - k + 1):.1f}"]
         tags += ["TP:Z:circular"] * cyclic
         for sign, strand in strands[number].items() if links else ():
-            tags += [
-                f"L:{sign}:{to}"
-                for b in following(strand[-k:])
-                for to in entries.get(strand[1 - k :] + b, [])
-            ]
+            tags += [f"L:{sign}:{to}" for b in following(strand[-k:]) for to in entries.get(strand[1 - k :] + b, [])]
         lines += [" ".join(tags), sequence]
     return "".join(line + "\n" for line in lines)
 

@@ -13,12 +13,7 @@ def dna(random, length):
 
 def awkward_genomes(random, k):
     """Sequences with repeats, a hairpin, a palindrome, tandem repeats and a cycle."""
-    repeat, stem, half, ring = (
-        dna(random, k + 9),
-        dna(random, k + 5),
-        dna(random, k // 2),
-        dna(random, k + 25),
-    )
+    repeat, stem, half, ring = (dna(random, k + 9), dna(random, k + 5), dna(random, k // 2), dna(random, k + 25))
     pieces = [repeat, reverse(repeat), repeat, stem + reverse(stem), half + reverse(half)]
     pieces += ["A" * (k + 40), dna(random, random.randint(2, 5)) * (k // 2 + 30), "AT" * k]
     linear = "".join(dna(random, random.randint(0, 2 * k)) + piece for piece in random.sample(pieces, 6))

@@ -20,11 +20,7 @@ def shuffled_lists(seed, lengths, cyclic):
     for nodes, closed in zip(np.split(random.permutation(count), np.cumsum(lengths)), cyclic, strict=False):
         nodes = np.roll(nodes, -nodes.argmin()) if closed else nodes
         successors[nodes] = [*nodes[1:], nodes[0] if closed else -1]
-        heads[nodes], distances[nodes], marks[nodes] = (
-            nodes[0],
-            np.cumsum(weights[nodes]) - weights[nodes],
-            closed,
-        )
+        heads[nodes], distances[nodes], marks[nodes] = (nodes[0], np.cumsum(weights[nodes]) - weights[nodes], closed)
     return successors, weights, (heads, distances, marks)
 
 
@@ -59,10 +55,7 @@ def test_lists_and_cycles_of_every_small_length(comm, tmp):
         own = np.split(np.arange(len(weights)), cuts)[comm.rank]
         for backend in BACKENDS:
             found = rank_lists(comm, successors[own], weights[own], backend=backend)
-            assert all(np.array_equal(a, b[own]) for a, b in zip(found, expected, strict=True)), (
-                backend,
-                lengths,
-            )
+            assert all(np.array_equal(a, b[own]) for a, b in zip(found, expected, strict=True)), (backend, lengths)
 
 
 @on_ranks(2)
@@ -114,9 +107,7 @@ def test_mep_removes_a_third_each_round_with_linear_messages(comm, tmp):
         active = np.sum([own["active nodes"] for own in series], axis=0)
         assert np.allclose(active[1:5] / active[:4], 2 / 3, atol=0.02)
         assert events["updates"] == 4 * (count - 2) + 2
-        assert (
-            measured(comm, "mep:gather", [count])[0]["rounds"] == comm.size * 2
-        )  # 4/9 is the first below 1/2
+        assert measured(comm, "mep:gather", [count])[0]["rounds"] == comm.size * 2  # 4/9 is the first below 1/2
 
 
 @on_ranks(4)
@@ -125,9 +116,7 @@ def test_rebalancing_evens_out_the_sort(comm, tmp):
     from contigo.dht.team import Team
     from contigo.traversal.components import components_in_order
 
-    path = np.random.default_rng(0).permutation(
-        2000
-    )  # the first ranks' vertices take long; the rest are pairs
+    path = np.random.default_rng(0).permutation(2000)  # the first ranks' vertices take long; the rest are pairs
     edges = np.concatenate([np.column_stack([path[1:], path[:-1]]), np.arange(2000, 16_000).reshape(-1, 2)])
     loads = {}
     for variant in ("naive", "active", "balanced"):
@@ -149,9 +138,7 @@ def test_components_agree_with_scipy(comm, tmp):
     random, count = np.random.default_rng(3), 2048
     quadrants = random.choice(4, (6000, 11), p=[0.57, 0.19, 0.19, 0.05])
     kronecker = np.column_stack([(quadrants >> 1) @ 2 ** np.arange(11), (quadrants & 1) @ 2 ** np.arange(11)])
-    paths = [
-        np.column_stack([order[1:], order[:-1]]) for order in (np.arange(count), random.permutation(count))
-    ]
+    paths = [np.column_stack([order[1:], order[:-1]]) for order in (np.arange(count), random.permutation(count))]
     for edges in (random.integers(0, count, (1100, 2)), kronecker, *paths, np.empty((0, 2), int)):
         _, groups = csgraph.connected_components(
             coo_array((np.ones(len(edges)), edges.T), (count, count)), directed=False
@@ -172,9 +159,7 @@ def test_sample_sort(comm, tmp):
         for words, spread in ((1, 3), (1, 2**64), (2, 5)):
             rows = random.integers(0, spread, (300 * (comm.rank % 3), words + 1), np.uint64)
             result = sample_sort(team, rows, words)
-            assert everyone(comm, result.tolist()) == sorted(
-                everyone(comm, rows.tolist()), key=lambda row: row[:words]
-            )
+            assert everyone(comm, result.tolist()) == sorted(everyone(comm, rows.tolist()), key=lambda row: row[:words])
             assert len(result) <= 1.1 * team.sum(len(rows)) / comm.size
 
 
@@ -196,17 +181,13 @@ def test_compare_writes_results_and_notices_a_wrong_backend(comm, tmp):
     import pyarrow.parquet as pq
 
     path = shared(comm, tmp / "<b>&.fq", samples.fastq(samples.awkward_reads(2, 21)))
-    contigo.compare(
-        path, tmp / "out", comm=comm, k=21, repeats=2, ranks=[1, 2], backends=["walk", "mep:ends", "sort"]
-    )
+    contigo.compare(path, tmp / "out", comm=comm, k=21, repeats=2, ranks=[1, 2], backends=["walk", "mep:ends", "sort"])
     runs = pq.read_table(tmp / "out/results.parquet").to_pylist()
     assert len(runs) == 2 * 2 * 3 * 2
     assert all(np.shape(run["traffic"]) == (run["ranks"],) * 2 and run["seconds"] > 0 for run in runs)
     assert all((run["compare_swap"] > 0) == (run["backend"] == "walk") for run in runs if run["ranks"] == 2)
     page = (tmp / "out/report.html").read_text()
-    assert (
-        "&lt;b&gt;&amp;.fq" in page and "<b>" not in page and page.count("<img") == 3 and "http" not in page
-    )
+    assert "&lt;b&gt;&amp;.fq" in page and "<b>" not in page and page.count("<img") == 3 and "http" not in page
     with pytest.raises(contigo.ContigoError, match=r"walk .* differ"):
         contigo.compare(
             [], tmp / "bad", comm=comm, lists=3, length=50, backends=["walk", lambda lists: lists.singles()]

@@ -27,7 +27,9 @@ def reads(tmp_path):
 
 @pytest.mark.smoke
 def test_n_starts_the_ranks_and_one_of_them_reports(reads, tmp_path):
-    done = contigo("contigs", reads, "-k", 21, "-n", 3, "-o", tmp_path / "out.fa.gz", "--report", tmp_path / "report.json")
+    done = contigo(
+        "contigs", reads, "-k", 21, "-n", 3, "-o", tmp_path / "out.fa.gz", "--report", tmp_path / "report.json"
+    )
     assert gzip.decompress((tmp_path / "out.fa.gz").read_bytes()).decode() == EXPECTED
     assert done.stdout == "" and "\r" not in done.stderr
     assert [done.stderr.count(words) for words in ("N50", "on 3 ranks", "] scan", "Phred+33")] == [1] * 4
@@ -133,9 +135,14 @@ def test_importing_loads_neither_mpi_nor_arrow(reads):
 def test_a_trace_holds_what_the_report_counts_and_is_bounded(reads, tmp_path):
     files = ["-o", "/dev/null", "--trace", tmp_path / "trace.json", "--report", tmp_path / "report.json"]
     contigo("contigs", reads, "-k", 21, *files, ranks=2)
-    events, report = json.loads((tmp_path / "trace.json").read_text())["traceEvents"], json.loads((tmp_path / "report.json").read_text())
+    events, report = (
+        json.loads((tmp_path / "trace.json").read_text())["traceEvents"],
+        json.loads((tmp_path / "report.json").read_text()),
+    )
     for rank in (0, 1):
-        assert {event["name"] for event in events if event["ph"] == "X" and event["pid"] == rank} == set(report["stages"])
+        assert {event["name"] for event in events if event["ph"] == "X" and event["pid"] == rank} == set(
+            report["stages"]
+        )
     swaps = sum(event["args"]["operations"] for event in events if event["name"] == "compare_swap")
     assert swaps == report["stages"]["traverse"]["operations"]["compare_swap"]
     contigo("contigs", reads, "-k", 21, *files, ranks=2, tuning="trace_bytes=2000")
@@ -154,7 +161,15 @@ def test_the_replay_runs_in_a_browser(reads, tmp_path):
     clicks = "<script>for (let i = 0; i < 9999 && at < walk.steps.length; i++) byId('skip').click()</script></body>"
     page.write_text(page.read_text().replace("</body>", clicks))
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    browser = ["chromium", "--headless", "--no-sandbox", *offline, f"--user-data-dir={tmp_path}", "--dump-dom", page.as_uri()]
+    browser = [
+        "chromium",
+        "--headless",
+        "--no-sandbox",
+        *offline,
+        f"--user-data-dir={tmp_path}",
+        "--dump-dom",
+        page.as_uri(),
+    ]
     shown = subprocess.run(browser, capture_output=True, text=True, timeout=90).stdout
     assert shown.count('<div title="') == events["nodes"]
     assert shown.count('class="node complete"') == events["seeds"] + events["claims"] + 1  # one is in the key

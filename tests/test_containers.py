@@ -17,9 +17,7 @@ COMBINE = {
     "max": max,
     "or": operator.or_,
 }
-POOL = np.array(
-    [0, 2**64 - 1, 2**63, 1, *np.random.default_rng(0).integers(2, 2**64, 1500, np.uint64)], np.uint64
-)
+POOL = np.array([0, 2**64 - 1, 2**63, 1, *np.random.default_rng(0).integers(2, 2**64, 1500, np.uint64)], np.uint64)
 
 
 def follow_a_dict(comm, kind, steps):
@@ -27,9 +25,7 @@ def follow_a_dict(comm, kind, steps):
     random, model = np.random.default_rng(comm.size), {}
     with kind(comm, key="u8", value="i8") as table:
         for step in range(steps):
-            batches = [
-                random.choice(POOL[: 40 * step + 6], random.choice([0, 3, 400])) for _ in range(comm.size)
-            ]
+            batches = [random.choice(POOL[: 40 * step + 6], random.choice([0, 3, 400])) for _ in range(comm.size)]
             action = random.choice([*COMBINE, "erase", "erase", "filter"])
             before = len(model)
             if action == "erase":
@@ -41,18 +37,12 @@ def follow_a_dict(comm, kind, steps):
             else:
                 values = [random.integers(-99, 99, len(batch)) for batch in batches]
                 table.insert(batches[comm.rank], values[comm.rank], combine=str(action))
-                for key, value in zip(
-                    np.concatenate(batches).tolist(), np.concatenate(values).tolist(), strict=True
-                ):
+                for key, value in zip(np.concatenate(batches).tolist(), np.concatenate(values).tolist(), strict=True):
                     model[key] = COMBINE[action](model[key], value) if key in model else value
             for asked in (POOL, POOL[:5]):  # many keys and few keys take different paths
                 values, found = table.find(asked)
                 assert values.tolist() == [model.get(key, 0) for key in asked.tolist()]
-                assert (
-                    found.tolist()
-                    == [key in model for key in asked.tolist()]
-                    == table.contains(asked).tolist()
-                )
+                assert found.tolist() == [key in model for key in asked.tolist()] == table.contains(asked).tolist()
             assert table.size() == len(model)
         assert sorted(everyone(comm, zip(*table.items(), strict=True))) == sorted(model.items())
 
@@ -85,9 +75,7 @@ def test_sorted_map_ranges(comm, tmp):
     from contigo.dht import SortedMap
 
     random, pair = np.random.default_rng(1), np.dtype([("name", "U2"), ("number", ">i2")])
-    pairs = np.array(
-        [(name, number) for name in ("", "a", "ab", "é") for number in range(-300, 300, 7)], pair
-    )
+    pairs = np.array([(name, number) for name in ("", "a", "ab", "é") for number in range(-300, 300, 7)], pair)
     for keys in (
         random.integers(-(2**63), 2**63, 500),
         random.normal(size=500).astype("f4"),
@@ -102,9 +90,7 @@ def test_sorted_map_ranges(comm, tmp):
             assert table.splitters().tolist() == everyone(comm, table.items()[0][:1].tolist())
             assert table.range(keys[order[10]], keys[order[-10]])[1].tolist() == order[10:-10].tolist()
             assert table.range(high=keys[order[3]])[0].tolist() == keys[order[:3]].tolist()
-            assert len(table.range()[0]) == len(keys) and not len(
-                table.range(keys[order[9]], keys[order[2]])[0]
-            )
+            assert len(table.range()[0]) == len(keys) and not len(table.range(keys[order[9]], keys[order[2]])[0])
 
 
 @on_ranks(1, 3)
@@ -138,19 +124,13 @@ def test_records_padding_and_floats(comm, tmp):
     from contigo.dht import HashMap
 
     key, value = np.dtype([("a", "u1"), ("b", "f8")], align=True), np.dtype([("n", "i2"), ("xy", "f4", 2)])
-    keys = np.frombuffer(
-        np.random.default_rng(comm.rank).bytes(3 * key.itemsize), key
-    ).copy()  # garbage in the gaps
+    keys = np.frombuffer(np.random.default_rng(comm.rank).bytes(3 * key.itemsize), key).copy()  # garbage in the gaps
     keys["a"], keys["b"] = [0, 1, 2], [-0.0 if comm.rank else 0.0, np.nan if comm.rank else -np.nan, 1.5]
     with HashMap(comm, key, value) as table:
         table.insert(keys, np.array([(1, (0.5, 2))] * 3, value), combine="add")
         values, found = table.find(keys)
         assert table.size() == 3 and found.all()
-        assert (
-            values.dtype == value
-            and values["n"].tolist() == [2] * 3
-            and values["xy"].tolist() == [[1, 4]] * 3
-        )
+        assert values.dtype == value and values["n"].tolist() == [2] * 3 and values["xy"].tolist() == [[1, 4]] * 3
 
 
 @pytest.mark.smoke

@@ -87,8 +87,7 @@ def test_awkward_cases(comm, tmp):
                 command, _, edges = name.partition("_")
                 getattr(contigo, command)(path, out, **options, **({"edges": edges} if edges else {}))
                 found = [
-                    [sequence, int(samples.tag(fields, "KC"))]
-                    for fields, sequence in samples.records(out.read_text())
+                    [sequence, int(samples.tag(fields, "KC"))] for fields, sequence in samples.records(out.read_text())
                 ]
                 assert found == case[name], (case["name"], name, backend)
 
@@ -98,9 +97,7 @@ def test_awkward_cases(comm, tmp):
 def test_real_reads_of_e_coli(comm, tmp):
     genome = samples.records(gzip.decompress(data("ecoli-1k/reference_1K.fa.gz").read_bytes()).decode())[0][1]
     for backend in BACKENDS:
-        report = contigo.contigs(
-            sorted(data("ecoli-1k").glob("*.fq.gz")), tmp / "out.fa", comm=comm, backend=backend
-        )
+        report = contigo.contigs(sorted(data("ecoli-1k").glob("*.fq.gz")), tmp / "out.fa", comm=comm, backend=backend)
         found = [sequence for _, sequence in samples.records((tmp / "out.fa").read_text())]
         assert [len(sequence) for sequence in found] == [596, 431, 32, 31, 31]
         assert all(sequence in genome or reference.reverse(sequence) in genome for sequence in found[:2])
@@ -116,14 +113,10 @@ def test_unitigs_and_links_equal_those_of_bcalm2(comm, tmp):
             return records[number][1] if sign == "+" else reference.reverse(records[number][1])
 
         links = [
-            (number, *f.split(":")[1:])
-            for number, (fields, _) in records.items()
-            for f in fields
-            if f[:2] == "L:"
+            (number, *f.split(":")[1:]) for number, (fields, _) in records.items() for f in fields if f[:2] == "L:"
         ]
         nodes = sorted(
-            (reference.canonical(sequence), samples.tag(fields, "KC"))
-            for fields, sequence in records.values()
+            (reference.canonical(sequence), samples.tag(fields, "KC")) for fields, sequence in records.values()
         )
         return nodes, sorted((strand(a, sign_a), strand(b, sign_b)) for a, sign_a, b, sign_b in links)
 
@@ -156,11 +149,7 @@ def test_min_length_drops_sequences_and_their_links(comm, tmp):
     )
     lengths = [len(sequence) for _, sequence in samples.records((tmp / "out.fa").read_text())]
     n50 = next(length for i, length in enumerate(lengths) if 2 * sum(lengths[: i + 1]) >= sum(lengths))
-    assert [report["results"][name] for name in ("n50", "longest", "total_length")] == [
-        n50,
-        lengths[0],
-        sum(lengths),
-    ]
+    assert [report["results"][name] for name in ("n50", "longest", "total_length")] == [n50, lengths[0], sum(lengths)]
 
 
 @pytest.mark.kernels

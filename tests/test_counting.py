@@ -30,9 +30,7 @@ def test_tables_and_histograms_of_both_counters(comm, tmp):
             assert (tmp / "out.tsv").read_text() == reference.table(reads, k, least)
             assert (tmp / "histogram.tsv").read_text() == "".join(f"{count}\t{n}\n" for count, n in spectrum)
             contigo.count(path, tmp / "out.ufx.gz", **options)
-            assert gzip.decompress((tmp / "out.ufx.gz").read_bytes()).decode() == reference.ufx(
-                reads, k, least
-            )
+            assert gzip.decompress((tmp / "out.ufx.gz").read_bytes()).decode() == reference.ufx(reads, k, least)
 
 
 @on_ranks(2)
@@ -47,9 +45,7 @@ def test_a_kmer_seen_70000_times(comm, tmp):
 @needs("kmc", "kmc_tools", "jellyfish")
 def test_counts_equal_those_of_kmc_and_jellyfish(tmp_path):
     reads = tmp_path / "reads.fq"
-    reads.write_bytes(
-        b"".join(gzip.decompress(path.read_bytes()) for path in data("ecoli-1k").glob("*.fq.gz"))
-    )
+    reads.write_bytes(b"".join(gzip.decompress(path.read_bytes()) for path in data("ecoli-1k").glob("*.fq.gz")))
     peers = """kmc -k27 -ci1 -cs100000 -m2 -t1 reads.fq db . && kmc_tools transform db dump kmc.tsv &&
                jellyfish count -m27 -C -s1M reads.fq && jellyfish dump -ct mer_counts.jf > jellyfish.tsv"""
     subprocess.run(peers, shell=True, check=True, cwd=tmp_path, capture_output=True, timeout=harness.TIMEOUT)
@@ -70,9 +66,7 @@ def test_auto_takes_the_valley(comm, tmp):
         path = shared(comm, tmp / "in.fa", samples.fasta(own))
         contigo.count(path, tmp / "all.parquet", comm=comm, k=21, min_count=1, histogram=tmp / "plot.png")
         for source, counter in ((path, "bins"), (path, "bloom"), (tmp / "all.parquet", "bins")):
-            report = contigo.count(
-                source, tmp / "out.tsv", comm=comm, k=21, min_count="auto", counter=counter
-            )
+            report = contigo.count(source, tmp / "out.tsv", comm=comm, k=21, min_count="auto", counter=counter)
             assert report["results"]["min_count"] == least
             assert (tmp / "out.tsv").read_text() == reference.table(own, 21, least)
     assert (tmp / "plot.png").read_bytes().startswith(b"\x89PNG")
@@ -81,11 +75,7 @@ def test_auto_takes_the_valley(comm, tmp):
 @on_ranks(1, 3, tuning="batch_rows=400")
 def test_a_saved_table_serves_several_thresholds(comm, tmp):
     table, out = tmp / "t.parquet", tmp / "out.fa"
-    for k, form, placement in (
-        (20, "packed", "minimizer"),
-        (33, "packed", "hash"),
-        (33, "text", "minimizer"),
-    ):
+    for k, form, placement in ((20, "packed", "minimizer"), (33, "packed", "hash"), (33, "text", "minimizer")):
         reads = samples.awkward_reads(4, k)
         path = shared(comm, tmp / "in.fq", samples.fastq(reads))
         contigo.count(path, table, comm=comm, k=k, min_count=2, min_quality=0, kmers=form)
@@ -112,9 +102,7 @@ def test_ufx_gives_the_same_contigs_as_the_reads(comm, tmp):
         reads = samples.awkward_reads(5, k)
         contigo.count(shared(comm, tmp / "in.fq", samples.fastq(reads)), tmp / "k.ufx", comm=comm, k=k)
         expected = samples.records(reference.contigs(reads, k, 2))
-        expected = [
-            ([field for field in fields if field[:2] not in ("KC", "km")], text) for fields, text in expected
-        ]
+        expected = [([field for field in fields if field[:2] not in ("KC", "km")], text) for fields, text in expected]
         windows = "\ufeff" + (tmp / "k.ufx").read_text().replace("\n", "\r\n").rstrip()
         for path in (tmp / "k.ufx", shared(comm, tmp / "other", windows)):
             contigo.contigs(path, tmp / "out.fa", comm=comm, backend=backend)
@@ -126,9 +114,7 @@ def test_ufx_gives_the_same_contigs_as_the_reads(comm, tmp):
 def test_cs267(comm, tmp):
     random, k = Random(6), 20
     half = samples.dna(random, 30)
-    expected = [samples.dna(random, length) for length in (20, 21, 50, 300)] + [
-        half + reference.reverse(half)
-    ]
+    expected = [samples.dna(random, length) for length in (20, 21, 50, 300)] + [half + reference.reverse(half)]
     expected.append(reference.reverse(expected[2]))  # a stranger to its reverse complement
     padded = [f"F{contig}F" for contig in expected]
     lines = [
@@ -138,11 +124,7 @@ def test_cs267(comm, tmp):
     ]
     path = shared(comm, tmp / "test.txt", "\n".join(random.sample(lines, len(lines))) + "\n")
     for number, backend in enumerate(BACKENDS):
-        options = {
-            "backend": backend,
-            "local_merge": number % 2 == 0,
-            "placement": ("minimizer", "hash")[number // 3],
-        }
+        options = {"backend": backend, "local_merge": number % 2 == 0, "placement": ("minimizer", "hash")[number // 3]}
         contigo.contigs(path, tmp / "out.txt", comm=comm, format="cs267", **options)
         assert (tmp / "out.txt").read_text().splitlines() == sorted(expected)
     with pytest.raises(InputError, match="--format cs267"):
@@ -154,10 +136,7 @@ def test_cs267(comm, tmp):
     ):
         with pytest.raises(InputError, match=f"bad.txt: .*{message}"):
             contigo.contigs(
-                shared(comm, tmp / "bad.txt", "\n".join([*lines, last])),
-                tmp / "out.txt",
-                comm=comm,
-                format="cs267",
+                shared(comm, tmp / "bad.txt", "\n".join([*lines, last])), tmp / "out.txt", comm=comm, format="cs267"
             )
 
 
@@ -169,9 +148,7 @@ def test_spilling_changes_nothing_and_a_hopeless_limit_is_refused(comm, tmp):
     simulate(tmp / "in.fq", comm=comm, genome_size=150_000, coverage=200)
     plain = contigo.contigs(tmp / "in.fq", tmp / "plain.fa", comm=comm, min_count="auto")
     limit = 2 * (max(comm.allgather(memory.resident())) + (48 << 20))
-    tight = contigo.contigs(
-        tmp / "in.fq", tmp / "tight.fa", comm=comm, min_count="auto", max_memory=limit, tmp_dir=tmp
-    )
+    tight = contigo.contigs(tmp / "in.fq", tmp / "tight.fa", comm=comm, min_count="auto", max_memory=limit, tmp_dir=tmp)
     assert (
         "bytes spilled" in tight["stages"]["scan"]["events"]
         and "bytes spilled" not in plain["stages"]["scan"]["events"]
@@ -179,9 +156,7 @@ def test_spilling_changes_nothing_and_a_hopeless_limit_is_refused(comm, tmp):
     assert (tmp / "tight.fa").read_bytes() == (tmp / "plain.fa").read_bytes() != b""
     limit = 2 * (max(comm.allgather(memory.resident())) + (48 << 20))
     with pytest.raises(ContigoError, match=r"will need about \d+M on each node.* use \d+ nodes"):
-        contigo.contigs(
-            tmp / "in.fq", tmp / "no.fa", comm=comm, min_count=1, local_merge=False, max_memory=limit
-        )
+        contigo.contigs(tmp / "in.fq", tmp / "no.fa", comm=comm, min_count=1, local_merge=False, max_memory=limit)
     with pytest.raises(ContigoError, match="too little to start"):
         contigo.contigs(tmp / "in.fq", tmp / "no.fa", comm=comm, max_memory="20M")
 
@@ -208,9 +183,7 @@ def test_indices(comm, tmp):
         with PositionIndex.load(comm, tmp / "index.parquet") as index:
             index.add(paths[1])
             found, offsets = index.find(list(hits))
-            assert [found[a:b].tolist() for a, b in zip(offsets, offsets[1:], strict=False)] == list(
-                hits.values()
-            )
+            assert [found[a:b].tolist() for a, b in zip(offsets, offsets[1:], strict=False)] == list(hits.values())
         for ordered in (False, True):
             with CountIndex(comm, k, canonical=canonical, ordered=ordered) as index:
                 index.add(paths)

@@ -50,7 +50,10 @@ def test_an_exception_anywhere_is_raised_on_all_ranks(comm, tmp):
     """One rank fails at its n-th poll, for n spread over the whole job."""
     from contigo.dht.team import Team
 
-    path, out = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(0, 21))), shared(comm, tmp / "out", "earlier")
+    path, out = (
+        shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(0, 21))),
+        shared(comm, tmp / "out", "earlier"),
+    )
     poll, stages, fuse = Team.poll, set(), [None, 0]
 
     def failing_poll(team):
@@ -119,13 +122,19 @@ def in_own_mounts(mount, command):
 def test_a_full_disk(job, tmp_path):
     (small := tmp_path / "small").mkdir()
     script = 'cd "$0" && echo earlier > out && "$@"; status=$?; ls -A; cat out; exit $status'
-    done = in_own_mounts(f"-o size=4k none {small}", ["sh", "-c", script, small, *CONTIGO, *job[:-3], "--min-count", "1", "-o", "out", "-n", "2"])
+    done = in_own_mounts(
+        f"-o size=4k none {small}",
+        ["sh", "-c", script, small, *CONTIGO, *job[:-3], "--min-count", "1", "-o", "out", "-n", "2"],
+    )
     assert errors_in(done.stderr) == ["contigo: error: out: cannot write: No space left on device"]
     assert done.stdout == "out\nearlier\n"
 
 
 def test_too_little_shared_memory(job):
-    done = in_own_mounts("-o size=64m none /dev/shm", ["env", "CONTIGO_TUNING=frame_bytes=8000000,stack_bytes=64000000", *CONTIGO, *job, "-n", "2"])
+    done = in_own_mounts(
+        "-o size=64m none /dev/shm",
+        ["env", "CONTIGO_TUNING=frame_bytes=8000000,stack_bytes=64000000", *CONTIGO, *job, "-n", "2"],
+    )
     (message,) = errors_in(done.stderr)
     assert "/dev/shm has" in message and "--shm-size" in message
 

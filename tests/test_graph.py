@@ -36,20 +36,14 @@ def test_gfa_is_valid_and_its_links_are_true(comm, tmp):
 
     for k, edges in ((6, "overlap"), (8, "reads"), (15, "overlap")):
         reads = samples.awkward_reads(comm.size, k)
-        contigo.unitigs(
-            shared(comm, tmp / "in.fq", samples.fastq(reads)), tmp / "out.gfa", comm=comm, k=k, edges=edges
-        )
+        contigo.unitigs(shared(comm, tmp / "in.fq", samples.fastq(reads)), tmp / "out.gfa", comm=comm, k=k, edges=edges)
         lines = [line.split("\t") for line in (tmp / "out.gfa").read_text().splitlines()]
         expected = samples.records(reference.unitigs(reads, k, 2, edges))
         assert [(line[1], line[2], line[3:6]) for line in lines if line[0] == "S"] == [
             (f[0], s, f[1:4]) for f, s in expected
         ]
         links = [tuple(line[1:5]) for line in lines if line[0] == "L"]
-        assert (
-            links
-            == [(f[0], *link.split(":")[1:]) for f, _ in expected for link in f if link[:2] == "L:"]
-            != []
-        )
+        assert links == [(f[0], *link.split(":")[1:]) for f, _ in expected for link in f if link[:2] == "L:"] != []
         strands = {(f[0], sign): s if sign == "+" else reverse(s) for f, s in expected for sign in "+-"}
         turn = {"+": "-", "-": "+"}
         for a, sign_a, b, sign_b in links:
@@ -64,13 +58,11 @@ def test_cleaning_leaves_the_genome(comm, tmp):
     genome, reads = flawed_reads()
     path, out = shared(comm, tmp / "in.fa", samples.fasta(reads)), tmp / "out.fa"
     for backend, edges in (("walk", "overlap"), ("mep", "reads")):
-        passes = contigo.unitigs(path, out, comm=comm, k=K, clean=True, backend=backend, edges=edges)[
-            "results"
-        ]["cleaning"]
-        assert [sequence for _, sequence in samples.records(out.read_text())] == [canonical(genome)]
-        removed = [
-            [step[kind] for kind in ("tips", "bubbles", "weak_links", "weak_chains")] for step in passes
+        passes = contigo.unitigs(path, out, comm=comm, k=K, clean=True, backend=backend, edges=edges)["results"][
+            "cleaning"
         ]
+        assert [sequence for _, sequence in samples.records(out.read_text())] == [canonical(genome)]
+        removed = [[step[kind] for kind in ("tips", "bubbles", "weak_links", "weak_chains")] for step in passes]
         assert removed == [[1, 1, 0, 0], [1, 0, 0, 0], [0, 0, 2, 1]]
     contigo.unitigs(path, out, comm=comm, k=K, clean=True, tip_length=0, bubble_length=0, weak_ratio=0)
     assert out.read_text() == reference.unitigs(reads, K, 2)
@@ -82,18 +74,10 @@ def test_cleaning_is_the_same_on_any_ranks(comm, tmp):
 
     for seed, k in enumerate((6, 9, 12, 17)):
         path = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(seed, k)))
-        options = {
-            "k": k,
-            "min_count": 1,
-            "clean": True,
-            "weak_ratio": 0.3,
-            "edges": ("overlap", "reads")[seed % 2],
-        }
+        options = {"k": k, "min_count": 1, "clean": True, "weak_ratio": 0.3, "edges": ("overlap", "reads")[seed % 2]}
         together = contigo.unitigs(path, tmp / "all.gfa", comm=comm, placement="hash", **options)
         backend = ("doubling", "paragraph", "sort")[comm.rank]
-        alone = contigo.unitigs(
-            path, own := tmp / f"{comm.rank}.gfa", comm=MPI.COMM_SELF, backend=backend, **options
-        )
+        alone = contigo.unitigs(path, own := tmp / f"{comm.rank}.gfa", comm=MPI.COMM_SELF, backend=backend, **options)
         assert own.read_bytes() == (tmp / "all.gfa").read_bytes()
         assert alone["results"]["cleaning"] == together["results"]["cleaning"] != []
 
@@ -140,23 +124,12 @@ def test_chain_summaries_and_predicates(comm, tmp):
     counts = reference.counts(reads, K)
     with Graph(comm, shared(comm, tmp / "in.fa", samples.fasta(reads)), k=K) as graph:
         rows = everyone(comm, graph.chains().to_pylist())
-        assert [row["sequence"] for row in rows] == [
-            s for _, s in samples.records(reference.unitigs(reads, K, 2))
-        ]
+        assert [row["sequence"] for row in rows] == [s for _, s in samples.records(reference.unitigs(reads, K, 2))]
         for row in rows:
             own = [counts[canonical(x)] for _, x in reference.occurrences(row["sequence"], K)]
-            assert (row["least_count"], row["greatest_count"], row["mean_count"]) == (
-                min(own),
-                max(own),
-                np.mean(own),
-            )
+            assert (row["least_count"], row["greatest_count"], row["mean_count"]) == (min(own), max(own), np.mean(own))
         assert graph.remove_tips(lambda tips: tips["length"].to_numpy() < 0) == 0
-        assert (
-            graph.pop_bubbles(
-                lambda arms: arms["mean_count"].to_numpy() * 15 == arms["rival_count"].to_numpy()
-            )
-            == 1
-        )
+        assert graph.pop_bubbles(lambda arms: arms["mean_count"].to_numpy() * 15 == arms["rival_count"].to_numpy()) == 1
         assert graph.size() == len(counts) - K
         assert graph.remove_tips(lambda tips: tips["greatest_count"].to_numpy() < 10) == 2
         assert len(graph.clean()) == 2
@@ -178,9 +151,7 @@ def test_partition_agrees_with_union_find(comm, tmp):
     import pyarrow.parquet as pq
 
     random = Random(4)
-    reads = (
-        samples.reads_of(random, [samples.dna(random, 4000), "A" * 200], 50, 1, 0.01)[:80] + [("", "")] * 2
-    )
+    reads = samples.reads_of(random, [samples.dna(random, 4000), "A" * 200], 50, 1, 0.01)[:80] + [("", "")] * 2
     paths = [shared(comm, tmp / "1.fq.gz", gzip.compress(samples.fastq(reads[:41]).encode()))]
     paths.append(shared(comm, tmp / "2.fa", samples.fasta(reads[41:], 20)))
     for k, limits in ((15, {}), (34, {}), (9, {"min_count": 3}), (8, {"max_count": 2})):
@@ -194,9 +165,7 @@ def test_partition_agrees_with_union_find(comm, tmp):
     contigo.partition(
         shared(comm, tmp / "both.fq", samples.fastq(reads)), tmp / "out.tsv", comm=comm, k=25, paired=True
     )
-    assert labels_in(tmp / "out.tsv") == reference.partition(
-        reads, 25, mates=[(i, i + 1) for i in range(0, 82, 2)]
-    )
+    assert labels_in(tmp / "out.tsv") == reference.partition(reads, 25, mates=[(i, i + 1) for i in range(0, 82, 2)])
     for inputs in (paths[0], [paths[0], tmp / "both.fq"]):
         with pytest.raises(InputError, match=r"1\.fq\.gz: --paired"):
             contigo.partition(inputs, tmp / "out.tsv", comm=comm, paired=True)
@@ -207,9 +176,7 @@ def test_bins_separate_a_mix_of_genomes(comm, tmp):
     random = Random(2)
     genomes = [samples.dna(random, 600) for _ in range(12)]
     fragments = [
-        (origin, genome[start : start + 160])
-        for origin, genome in enumerate(genomes)
-        for start in range(0, 440, 20)
+        (origin, genome[start : start + 160]) for origin, genome in enumerate(genomes) for start in range(0, 440, 20)
     ]
     random.shuffle(fragments)
     files = [
@@ -221,17 +188,13 @@ def test_bins_separate_a_mix_of_genomes(comm, tmp):
     ]
     paths = [shared(comm, tmp / f"{mate}.fq", "".join(own)) for mate, own in enumerate(files)]
     for count in (99, 5):  # the second run replaces the first one's files
-        report = contigo.partition(
-            paths, tmp / "out.tsv", comm=comm, paired=True, bins=tmp / "bins", bin_count=count
-        )
+        report = contigo.partition(paths, tmp / "out.tsv", comm=comm, paired=True, bins=tmp / "bins", bin_count=count)
         assert (report["results"]["components"], report["results"]["bins"]) == (12, min(12, count))
         assert len(list((tmp / "bins").iterdir())) == 2 * min(12, count)
         placed = []
         for first in sorted((tmp / "bins").glob("*_1.fq")):
             origins = {int(line[2:].split(".")[0]) for line in first.read_text().splitlines()[::4]}
-            for own, path in zip(
-                files, (first, first.with_name(first.name.replace("_1.", "_2."))), strict=True
-            ):
+            for own, path in zip(files, (first, first.with_name(first.name.replace("_1.", "_2."))), strict=True):
                 assert path.read_text() == "".join(
                     text for text, (origin, _) in zip(own, fragments, strict=True) if origin in origins
                 )

@@ -89,9 +89,7 @@ def test_fastq_as_people_save_it(comm, tmp):
 @pytest.mark.kernels
 @on_ranks(1, 2, 4, tuning="block_bytes=211,batch_rows=40")
 def test_fasta_as_people_save_it(comm, tmp):
-    reads = samples.bare(
-        [samples.dna(Random(1), 1500), "", *(sequence for sequence, _ in awkward_fastq_reads()[:9])]
-    )
+    reads = samples.bare([samples.dna(Random(1), 1500), "", *(sequence for sequence, _ in awkward_fastq_reads()[:9])])
     variants = dict(same_text(samples.fasta(reads, 60)))
     variants |= {f"wrapped at {width}": samples.fasta(reads, width) for width in (1, K, 10**6)}
     variants["comments"] = ";ACGT\n" + re.sub(r"\n(?=[AC])", "\n; ACGT > note\n", samples.fasta(reads, 60))
@@ -103,9 +101,7 @@ def test_fasta_as_people_save_it(comm, tmp):
 @on_ranks(3)
 def test_a_chromosome_on_one_line_is_shared(comm, tmp):
     unit = samples.dna(Random(2), 1000)
-    report = contigo.count(
-        shared(comm, tmp / "in.fa", ">one\n" + unit * 7000), tmp / "out.tsv", comm=comm, k=K
-    )
+    report = contigo.count(shared(comm, tmp / "in.fa", ">one\n" + unit * 7000), tmp / "out.tsv", comm=comm, k=K)
     counts = [int(line.split()[1]) for line in (tmp / "out.tsv").read_text().splitlines()]
     assert sorted(counts) == [6999] * (K - 1) + [7000] * (1000 - K + 1)
     assert (report["results"]["reads"], report["results"]["bases"]) == (1, 7_000_000)
@@ -132,9 +128,7 @@ def test_lists_mixed_formats_and_many_files(comm, tmp):
         content = (samples.fastq if i % 2 else samples.fasta)([read]).encode()
         (tmp / f"f {i}").write_bytes(gzip.compress(content) if i % 3 else content)
     shared(comm, tmp / "empty", "")
-    path = shared(
-        comm, tmp / "list.txt", "# reads\r\nempty\r\n\r\n" + "".join(f"f {i}\r\n" for i in range(500))
-    )
+    path = shared(comm, tmp / "list.txt", "# reads\r\nempty\r\n\r\n" + "".join(f"f {i}\r\n" for i in range(500)))
     resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
     check(comm, tmp, path, expected, "list")
     check(comm, tmp, tmp / "reads.parquet", expected, "mixed parquet")
@@ -147,9 +141,7 @@ def test_phred_64_needs_clear_evidence(comm, tmp):
     reads = awkward_fastq_reads()
 
     def saved(name, reads, shift):
-        return shared(
-            comm, tmp / name, samples.fastq([(s, "".join(chr(ord(c) + shift) for c in q)) for s, q in reads])
-        )
+        return shared(comm, tmp / name, samples.fastq([(s, "".join(chr(ord(c) + shift) for c in q)) for s, q in reads]))
 
     check(comm, tmp, [saved("64.fq", reads, 31), saved("33.fq", reads, 0)], reads + reads, "one of each")
     high = [(s, re.sub("[#45+]", "A", q)) for s, q in reads]  # nothing below ';' and nothing above 'Z'
@@ -212,11 +204,7 @@ def test_bad_files_are_refused_with_place_and_cause(comm, tmp):
     for path, message in ((tmp, "directory"), (tmp / "missing", "No such file")):
         with pytest.raises(InputError, match=f"{path}: .*{message}"):
             contigo.contigs(path, out, comm=comm)
-    for path, message in (
-        (tmp / "good.fq", "also an input"),
-        (tmp / "no/out.fa", "No such file"),
-        (tmp, "directory"),
-    ):
+    for path, message in ((tmp / "good.fq", "also an input"), (tmp / "no/out.fa", "No such file"), (tmp, "directory")):
         with pytest.raises(ContigoError, match=f"{path}: cannot write: .*{message}"):
             contigo.contigs(tmp / "good.fq", path, comm=comm)
     assert out.read_text() == "earlier" and (tmp / "good.fq").read_bytes() == good
@@ -224,9 +212,7 @@ def test_bad_files_are_refused_with_place_and_cause(comm, tmp):
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize(
-    "make", [samples.fastq, lambda reads: samples.fasta(reads, 40)], ids=["fastq", "fasta"]
-)
+@pytest.mark.parametrize("make", [samples.fastq, lambda reads: samples.fasta(reads, 40)], ids=["fastq", "fasta"])
 def test_mutated_text_parses_alike_in_any_pieces_on_both_code_paths(make):
     from contigo.dht.native import kernels
     from contigo.kmer.parse import ParseError, Parser
@@ -252,8 +238,6 @@ def test_mutated_text_parses_alike_in_any_pieces_on_both_code_paths(make):
             )
         whole = outcome(bytes(text), len(text), True)
         assert whole == outcome(bytes(text), random.randint(5, 90), False), text
-        assert whole == outcome(
-            bytes(text), random.randint(40, 200), True, whole_records=True, fields=True
-        ), text
+        assert whole == outcome(bytes(text), random.randint(40, 200), True, whole_records=True, fields=True), text
         refused += isinstance(whole, int)
     assert 100 < refused < 1400

@@ -32,11 +32,7 @@ def test_round_trips_on_other_rank_counts(comm, tmp):
 
     part = comm.Split(comm.rank // 2)
     cases = [(HashMap, "u8", "i8", 700), (HashMap, "S5", RECORD, 200), (HashMap, "u8", "i8", 0)]
-    for kind, key, value, count in [
-        *cases,
-        (SortedMap, ">i4", "M8[ns]", 300),
-        (MultiMap, ("u2", 3), "?", 300),
-    ]:
+    for kind, key, value, count in [*cases, (SortedMap, ">i4", "M8[ns]", 300), (MultiMap, ("u2", 3), "?", 300)]:
         keys, values = example(key, count), example(value, count)
         with kind(comm, key, value) as table:
             table.insert(keys[comm.rank :: 3], values[comm.rank :: 3])
@@ -67,9 +63,9 @@ def test_other_programs_read_the_files(comm, tmp):
         import duckdb
         import pandas
 
-        assert dict(
-            duckdb.sql(f"select kmer, count from '{tmp}/text.parquet'").fetchall()
-        ) == reference.counts(reads, 40, 2)
+        assert dict(duckdb.sql(f"select kmer, count from '{tmp}/text.parquet'").fetchall()) == reference.counts(
+            reads, 40, 2
+        )
         assert duckdb.sql(f"select sequence, quality from '{tmp}/reads.parquet'").fetchall() == reads + reads
         assert sorted(pandas.read_parquet(tmp / "map.parquet").values.tolist()) == [[0, 0], [1, 0.5], [2, 1]]
         packed, cast = pq.read_table(tmp / "packed.parquet").to_pylist(), reference.votes(reads, 21, 20)
@@ -131,9 +127,7 @@ def test_a_failed_save_leaves_the_old_table(comm, tmp):
         table.insert(np.arange(100_000), np.random.default_rng(0).integers(0, 2**62, 100_000))
         table.save(tmp / "whole.parquet")
         for share in (0.1, 0.75):  # while rank 1 encodes its part, and while it copies it into place
-            limit = (
-                int(share * (tmp / "whole.parquet").stat().st_size) if comm.rank else resource.RLIM_INFINITY
-            )
+            limit = int(share * (tmp / "whole.parquet").stat().st_size) if comm.rank else resource.RLIM_INFINITY
             resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
             with pytest.raises(ContigoError, match=r"t\.parquet: cannot write: .*too large"):
                 table.save(tmp / "t.parquet")
@@ -148,10 +142,7 @@ def test_files_of_format_version_1_still_open(comm, tmp):
     from contigo.dht import HashMap, MultiMap, SortedMap
     from contigo.kmer import CountIndex, PositionIndex
 
-    stored, reads = (
-        ROOT / "tests/stored/1",
-        [("GATTACAGATTCCAGGCATCAGGATCGATTAGCAGGACTA", "I" * 39 + "#")] * 2,
-    )
+    stored, reads = (ROOT / "tests/stored/1", [("GATTACAGATTCCAGGCATCAGGATCGATTAGCAGGACTA", "I" * 39 + "#")] * 2)
     for name, k in (("counts", 7), ("counts_text", 7), ("counts_long", 33), ("reads", 7)):
         contigo.contigs(stored / f"{name}.parquet", tmp / "out.fa", comm=comm, k=k)
         assert (tmp / "out.fa").read_text() == reference.contigs(reads, k, 2) != ""

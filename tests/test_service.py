@@ -50,7 +50,9 @@ def serving(table, *options, stop=signal.SIGTERM, **launch):
 def test_query_prints_kmers_as_written(table, ranks):
     assert contigo("query", table, table.with_name("queries.fa"), ranks=ranks).stdout == LINES
     kmer, count = max(COUNTS.items())
-    assert contigo("query", table, reference.reverse(kmer), ranks=ranks).stdout == f"{reference.reverse(kmer)}\t{count}\n"
+    assert (
+        contigo("query", table, reference.reverse(kmer), ranks=ranks).stdout == f"{reference.reverse(kmer)}\t{count}\n"
+    )
     assert "gone.fa: cannot read" in errors_in(contigo("query", table, "gone.fa", ranks=ranks, status=1).stderr)[0]
 
 
@@ -58,7 +60,9 @@ def test_concurrent_clients_and_bad_requests(table):
     def ask(number):
         with Client(address) as client:
             for _ in range(10):
-                assert client.count(sorted(COUNTS)[number::8]).tolist() == [COUNTS[x] for x in sorted(COUNTS)[number::8]]
+                assert client.count(sorted(COUNTS)[number::8]).tolist() == [
+                    COUNTS[x] for x in sorted(COUNTS)[number::8]
+                ]
                 with pytest.raises(ContigoError, match="not 33 letters"):
                     client.count(["N" * K])
 
@@ -96,7 +100,9 @@ def test_concurrent_clients_and_bad_requests(table):
 def test_any_other_address_needs_a_token_and_tls(table, tmp_path):
     certificate, key, token = (tmp_path / name for name in ("certificate.pem", "key.pem", "token"))
     subject = ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.2", "-keyout", key, "-out", certificate]
-    subprocess.run(["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject], check=True, capture_output=True)
+    subprocess.run(
+        ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject], check=True, capture_output=True
+    )
     token.write_text("secret\n")
     host, tls = ["--host", "127.0.0.2"], ["--tls-cert", certificate, "--tls-key", key]
     for options in (tls, ["--token-file", token]):

@@ -21,11 +21,7 @@ _FASTA_NAMES = ("fa", "fasta", "fna")
 
 
 def contigs(
-    inputs: PathLike | Sequence[PathLike],
-    output: PathLike,
-    *,
-    comm: MPI.Intracomm | None = None,
-    **options: Any,
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write the Meraculous contigs of reads, of a saved k-mer table, or of UFX files.
 
@@ -46,11 +42,7 @@ def contigs(
 
 
 def unitigs(
-    inputs: PathLike | Sequence[PathLike],
-    output: PathLike,
-    *,
-    comm: MPI.Intracomm | None = None,
-    **options: Any,
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write the compacted de Bruijn graph as FASTA with links, or to a `.gfa` file as GFA 1."""
     settings = UnitigOptions(**options)
@@ -64,9 +56,7 @@ def unitigs(
                 chains, job.results["cleaning"] = clean(job.team, chains, limits, resolve(settings.backend))
         format = "gfa" if format_of(output) == "gfa" else "fasta"
         with job.team.meter.stage("write"):
-            job.results |= write_chains(
-                job.team, output, chains, format, links=True, min_length=settings.min_length
-            )
+            job.results |= write_chains(job.team, output, chains, format, links=True, min_length=settings.min_length)
     return job.report
 
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..dht.native import Array, kernels
-from ..dht.routing import take
-from ..dht.text import slices
+from ..dht.routing import slices, take
 from ..kmer import kmers
 from ..kmer.kmers import Counts
 from ..kmer.solids import Solids, Votes
@@ -49,9 +48,7 @@ def fragments_of(solids: Solids, graph: str, local_merge: bool) -> Fragments:
     team, parts, size = solids.team, [], 0
     with team.meter.stage("count"):
         for nodes, share in nodes_of(solids, graph):
-            parts.append(
-                part := Fragments.of_kmers(solids.k, *nodes, merge=local_merge, stranded=solids.stranded)
-            )
+            parts.append(part := Fragments.of_kmers(solids.k, *nodes, merge=local_merge, stranded=solids.stranded))
             size += _BYTES_PER_FRAGMENT * len(part) + _BYTES_PER_LETTER * len(part.letters.data)
             solids.budget.foresee(size, share, "the graph of the solid k-mers")
     with team.meter.stage("merge"):

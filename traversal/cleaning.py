@@ -88,9 +88,7 @@ class Neighbourhood:
         limits = np.minimum(ratio * theirs.max(axis=1), total / max(size, 1) / 2)
         return self.linked & ((theirs < limits[:, None]) | (own[:, None] < self.around(limits)))
 
-    def without(
-        self, gone: Array, cut: Array | bool, backend: Backend, observer: Observer | None = None
-    ) -> Fragments:
+    def without(self, gone: Array, cut: Array | bool, backend: Backend, observer: Observer | None = None) -> Fragments:
         """The chains that are left without these chains and ways, compacted again."""
         cut = cut | self.around(np.repeat(gone, 2))
         if observer:
@@ -124,16 +122,10 @@ def clean(
             loose = cut_off & (lengths <= limits.tip_length)
         gone = tips | bubbles | loose
         # A link has a way at each end. A hairpin's two are the same one, and so count double.
-        hairpins = cut & (
-            graph.entered == (2 * team.starts(len(chains))[team.rank] + np.arange(len(cut)))[:, None]
-        )
-        counts = team.sums(
-            *map(np.count_nonzero, (tips, bubbles, cut, hairpins, loose)), chains.sizes[gone].sum()
-        )
+        hairpins = cut & (graph.entered == (2 * team.starts(len(chains))[team.rank] + np.arange(len(cut)))[:, None])
+        counts = team.sums(*map(np.count_nonzero, (tips, bubbles, cut, hairpins, loose)), chains.sizes[gone].sum())
         if not any(counts):
             return chains, passes
         removed = counts[0], counts[1], (counts[2] + counts[3]) // 2, counts[4], counts[5]
-        passes.append(
-            dict(zip(("tips", "bubbles", "weak_links", "weak_chains", "kmers"), removed, strict=True))
-        )
+        passes.append(dict(zip(("tips", "bubbles", "weak_links", "weak_chains", "kmers"), removed, strict=True)))
         chains = graph.without(gone, cut, backend, observer)

@@ -25,9 +25,7 @@ def merge_locally(team: Team, fragments: Fragments) -> Fragments:
     return fragments.joined(chains, ranking.offsets, ranking.flipped, np.zeros(np.count_nonzero(heads), bool))
 
 
-def compact(
-    team: Team, fragments: Fragments, backend: Backend, placement: Placement | None = None
-) -> Fragments:
+def compact(team: Team, fragments: Fragments, backend: Backend, placement: Placement | None = None) -> Fragments:
     """Collective: the chains, each whole on some rank, and oriented."""
     with team.meter.stage("table"):
         lists = link(team, fragments, placement)

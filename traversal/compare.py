@@ -37,16 +37,7 @@ from .lists import NO_LINK, Backend, Lists, Ranking
 from .plain import from_heads, linked_lists
 
 OPERATIONS = ("put", "get", "fetch_add", "compare_swap", "swap", "load", "flush", "collective")
-_ALL = (
-    "walk",
-    "doubling",
-    "mep:gather",
-    "mep:ends",
-    "paragraph",
-    "sort:naive",
-    "sort:active",
-    "sort:balanced",
-)
+_ALL = ("walk", "doubling", "mep:gather", "mep:ends", "paragraph", "sort:naive", "sort:active", "sort:balanced")
 
 Run = dict[str, Any]
 Digest = Callable[[Ranking], int]  # this rank's term of a sum that depends on the chains alone
@@ -77,11 +68,7 @@ class CompareOptions(CountOptions):
 
 
 def compare(
-    inputs: PathLike | Sequence[PathLike],
-    output: PathLike,
-    *,
-    comm: MPI.Intracomm | None = None,
-    **options: Any,
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write `results.parquet` and `report.html` to a directory. The report's results are the runs.
 
@@ -98,9 +85,7 @@ def compare(
         runs = _on_graph(job, inputs, settings) if inputs else _on_synthetic_lists(job, settings)
         runs = team.from_first(lambda: runs)
         if odd := next((run for run in runs if run["digest"] != runs[0]["digest"]), None):
-            names = [
-                "{backend} ({placement} placement, {ranks} ranks)".format(**run) for run in (runs[0], odd)
-            ]
+            names = ["{backend} ({placement} placement, {ranks} ranks)".format(**run) for run in (runs[0], odd)]
             raise ContigoError(f"the chains of {names[0]} and of {names[1]} differ")
         job.results["runs"] = runs
         with team.meter.stage("write"):
@@ -135,9 +120,7 @@ def _on_graph(job: Job, inputs: PathLike | Sequence[PathLike], settings: Compare
 
     def measure(placement: str, rows: Array, team: Team) -> list[Run]:
         columns = (np.ascontiguousarray(rows[name]) for name in Nodes._fields)
-        fragments = Fragments.of_kmers(
-            solids.k, *columns, merge=settings.local_merge, stranded=solids.stranded
-        )
+        fragments = Fragments.of_kmers(solids.k, *columns, merge=settings.local_merge, stranded=solids.stranded)
         if settings.local_merge:
             fragments = merge_locally(team, fragments)
         lists = link(team, fragments, lambda keys: kmers.owners(keys, solids.k, placement, team.size))
@@ -146,9 +129,7 @@ def _on_graph(job: Job, inputs: PathLike | Sequence[PathLike], settings: Compare
     runs = []
     for count in settings.ranks or [job.team.size]:
         for placement in settings.placements:
-            rows = exchange(
-                job.team, records(**nodes._asdict()), kmers.owners(nodes.kmers, solids.k, placement, count)
-            )
+            rows = exchange(job.team, records(**nodes._asdict()), kmers.owners(nodes.kmers, solids.k, placement, count))
             runs += _on_first_ranks(job.team, count, partial(measure, placement, rows))
     return runs
 
@@ -159,31 +140,20 @@ def _on_synthetic_lists(job: Job, settings: CompareOptions) -> list[Run]:
         lists = shuffled_lists(team, settings.lists, settings.length)
 
         def digest(ranking: Ranking) -> int:
-            return int(
-                hash_rows(np.column_stack([lists.nodes, *from_heads(lists, ranking)]).view(np.uint64)).sum()
-            )
+            return int(hash_rows(np.column_stack([lists.nodes, *from_heads(lists, ranking)]).view(np.uint64)).sum())
 
         return _runs(lists, "random", settings, digest)
 
     job.protect([])
-    return [
-        run
-        for count in settings.ranks or [job.team.size]
-        for run in _on_first_ranks(job.team, count, measure)
-    ]
+    return [run for count in settings.ranks or [job.team.size] for run in _on_first_ranks(job.team, count, measure)]
 
 
 def shuffled_lists(team: Team, count: int, length: int) -> Lists:
     """Collective: `count` lists of `length` nodes, numbered in a random order that no rank count changes."""
     numbers = Numbering.even(team, count * length)
     places = numbers.nodes.view(np.uint64)[:, None]
-    held = sample_sort(team, np.column_stack([hash_rows(places), places]), 1, keep_sizes=True)[:, 1].astype(
-        np.int64
-    )
-    pairs, node_at = (
-        numbers.send(np.column_stack([held, numbers.nodes]), held),
-        np.empty(len(numbers), np.int64),
-    )
+    held = sample_sort(team, np.column_stack([hash_rows(places), places]), 1, keep_sizes=True)[:, 1].astype(np.int64)
+    pairs, node_at = (numbers.send(np.column_stack([held, numbers.nodes]), held), np.empty(len(numbers), np.int64))
     node_at[pairs[:, 0] - numbers.first] = pairs[:, 1]
     goes_on, successors = (held + 1) % length > 0, np.full(len(held), NO_LINK)
     successors[goes_on] = numbers.fetch(node_at, held[goes_on] + 1)
@@ -247,9 +217,7 @@ def _measure(lists: Lists, backend: Backend, digest: Digest) -> Run:
 
 def _digest_of(chains: Fragments) -> int:
     tails = zip(chains.depths["sum"].tolist(), chains.cyclic.tolist(), strict=True)
-    hashes = (
-        hashlib.blake2b(chains.letters[i] + b"%d %d" % tail, digest_size=8) for i, tail in enumerate(tails)
-    )
+    hashes = (hashlib.blake2b(chains.letters[i] + b"%d %d" % tail, digest_size=8) for i, tail in enumerate(tails))
     return sum(int(digest.hexdigest(), 16) for digest in hashes)
 
 

@@ -94,9 +94,7 @@ def _image(figure: Any, description: str) -> str:
 
 
 def _by(runs: list[Run], key: str) -> dict[Any, list[Run]]:
-    return {
-        value: [run for run in runs if run[key] == value] for value in dict.fromkeys(run[key] for run in runs)
-    }
+    return {value: [run for run in runs if run[key] == value] for value in dict.fromkeys(run[key] for run in runs)}
 
 
 def _times(settings: list[Run]) -> str:
@@ -114,9 +112,7 @@ def _times(settings: list[Run]) -> str:
                 panel.plot(run["times"], [place] * len(run["times"]), "k.", markersize=3)
         panel.set_yticks(range(len(backends)), backends)
         panel.set(title=f"{placement} placement", xlabel="seconds", ylim=(len(backends) - 0.5, -0.5))
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=counts, frameon=False
-    )
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=counts, frameon=False)
     return _image(figure, "time by backend")
 
 
@@ -125,9 +121,7 @@ def _activity(settings: list[Run]) -> str:
     figure, axes = _panels(1, len(placements), 5.5, 3.6)
     for panel, (placement, runs) in zip(axes[0], placements.items(), strict=True):
         for run in runs:
-            panel.plot(
-                np.arange(run["rounds"]) + 1, run["active_nodes"], ".-", markersize=3, label=run["backend"]
-            )
+            panel.plot(np.arange(run["rounds"]) + 1, run["active_nodes"], ".-", markersize=3, label=run["backend"])
         panel.set_yscale("symlog", linthresh=1)
         panel.set_xscale("symlog", linthresh=1)
         panel.set(title=f"{placement} placement", xlabel="round", ylabel="active nodes", ylim=(0, None))

@@ -17,23 +17,21 @@ finished when no vertex of it is in any other. The variants differ in what they 
 
 import numpy as np
 
-from ..dht.native import Array
+from ..dht.native import Array, kernels
 from ..dht.numbering import Numbering
-from ..dht.routing import run_starts, take
+from ..dht.routing import run_starts
 from ..dht.sort import sample_sort
 from ..dht.team import Team
 
 VARIANTS = ("naive", "active", "balanced")
 
-# A tuple is three words, with the one that is sorted by in front. The last is its vertex, shifted, and:
+# A tuple's member is its vertex, shifted, and what kind of tuple it is: an edge's, or
 _OWN, _REQUEST = 1, 2
 _KIND_BITS = 2
 _NO_BUCKET = np.full(3, -1)
 
 
-def label_components(
-    team: Team, vertices: Array, edges: Array, variant: str = "balanced"
-) -> tuple[Array, Array]:
+def label_components(team: Team, vertices: Array, edges: Array, variant: str = "balanced") -> tuple[Array, Array]:
     """Collective: some of all ranks' vertices, and the least vertex of the component of each.
 
     Every vertex of an edge must be among the `vertices` of exactly one rank.
@@ -44,18 +42,21 @@ def label_components(
     unfinished = team.sum(len(members))
     while unfinished:
         team.meter.count("rounds")
-        _, partitions, members = _sorted(team, variant, members >> _KIND_BITS, partitions, members)
-        team.meter.count("tuples sorted", 2 * len(members))
+        rows = _sorted(team, variant, members, partitions)
+        members, partitions = rows.T
         team.meter.sample("active nodes", np.count_nonzero(members & _OWN))
         team.meter.sample("tuples", len(members))
-        least, greatest = _extremes(team, members >> _KIND_BITS, partitions)
+        least, greatest = _extremes(team, rows, _KIND_BITS)
         offers = 2 * least + (least != greatest)  # a candidate, and whether its vertex is still shared
 
-        partitions, offers, members = _sorted(team, variant, partitions, offers, members)
-        least, greatest = _extremes(team, partitions, offers)
-        done = (least == greatest) & (least == 2 * partitions)
-        movers = run_starts(partitions)
-        requests = np.unique(least[movers[least[movers] >> 1 != partitions[movers]]] >> 1)
+        rows = _sorted(team, variant, partitions, offers, members)
+        partitions, _, members = rows.T
+        least, greatest = _extremes(team, rows, 0)
+        done = greatest == 2 * partitions
+        done &= least == greatest
+        firsts = run_starts(partitions)
+        requests = np.sort(least[firsts[least[firsts] >> 1 != partitions[firsts]]] >> 1)
+        requests = requests[run_starts(requests)]
         unfinished = team.sum(len(done) - np.count_nonzero(done))
         kept = members & _REQUEST == 0
         if variant != "naive" or not unfinished:
@@ -78,23 +79,23 @@ def components_in_order(vertices: Numbering, edges: Array, variant: str = "balan
 
 def _sorted(team: Team, variant: str, *columns: Array) -> Array:
     rows = sample_sort(team, np.column_stack(columns).view(np.uint64), 1, keep_sizes=variant != "balanced")
-    return rows.view(np.int64).T
+    return rows.view(np.int64)
 
 
-def _extremes(team: Team, keys: Array, values: Array) -> tuple[Array, Array]:
-    """For each tuple, the least and greatest value in its bucket. Two scans join buckets that span ranks."""
-    starts = run_starts(keys)
-    buckets = np.column_stack(
-        [keys[starts], np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)]
-    )
+def _extremes(team: Team, rows: Array, shift: int) -> tuple[Array, Array]:
+    """For each row, the least and greatest second word in its bucket. Two scans join buckets that span ranks."""
+    least, greatest = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    kernels.run_extremes(rows, rows.shape[1], len(rows), shift, least, greatest)
+    keys = rows[:, 0] >> shift
+
+    def bucket(at: int) -> Array:
+        return np.array([keys[at], least[at], greatest[at]]) if len(rows) else _NO_BUCKET
+
     for direction, leaving, entering in ((1, -1, 0), (-1, 0, -1)):
-        carried = team.scan(
-            buckets[leaving].copy() if len(keys) else _NO_BUCKET, _combine, _NO_BUCKET, direction
-        )
-        if len(keys):
-            buckets[entering] = _combine(carried, buckets[entering])
-    which = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(keys)))
-    return take(buckets[:, 1], which), take(buckets[:, 2], which)
+        key, low, high = _combine(team.scan(bucket(leaving), _combine, _NO_BUCKET, direction), bucket(entering))
+        span = slice(keys.searchsorted(key), keys.searchsorted(key, side="right"))
+        least[span], greatest[span] = low, high
+    return least, greatest
 
 
 def _combine(earlier: Array, own: Array) -> Array:

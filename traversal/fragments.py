@@ -33,9 +33,7 @@ class Fragments:
         size = len(nodes)
         letters, offsets = np.empty(size * k, np.uint8), np.empty(size + 1, np.int64)
         depths, ends = np.empty(size, DEPTH), np.empty(size, np.uint8)
-        runs = kernels.spell_runs(
-            nodes, counts, masks, size, k, merge and not stranded, letters, offsets, depths, ends
-        )
+        runs = kernels.spell_runs(nodes, counts, masks, size, k, merge and not stranded, letters, offsets, depths, ends)
         spelled = Ragged(letters[: offsets[runs]].copy(), offsets[: runs + 1].copy())
         return cls(k, spelled, depths[:runs].copy(), ends[:runs].copy(), np.zeros(runs, bool), stranded)
 
@@ -70,11 +68,11 @@ class Fragments:
 
     def ways(self) -> Array:
         """For each end and each base, whether that base follows it."""
-        return np.unpackbits(self.masks << 4 | self.masks >> 4, bitorder="little").reshape(-1, 4).view(bool)
+        return np.unpackbits(kmers.other_strand(self.masks), bitorder="little").reshape(-1, 4).view(bool)
 
     def with_ways(self, ways: Array) -> "Fragments":
         masks = np.packbits(ways.ravel(), bitorder="little")
-        return replace(self, masks=masks << 4 | masks >> 4)
+        return replace(self, masks=kmers.other_strand(masks))
 
     def take(self, indices: Array) -> "Fragments":
         depths, masks, cyclic = take(self.depths, indices), self.masks[indices], self.cyclic[indices]
@@ -86,9 +84,7 @@ class Fragments:
             return self
         rest = exchange(team, records(depths=self.depths, masks=self.masks, cyclic=self.cyclic), owners)
         columns = {name: np.ascontiguousarray(rest[name]) for name in ("depths", "masks", "cyclic")}
-        return Fragments(
-            self.k, exchange_strings(team, self.letters, owners), stranded=self.stranded, **columns
-        )
+        return Fragments(self.k, exchange_strings(team, self.letters, owners), stranded=self.stranded, **columns)
 
     def joined(self, chains: Array, places: Array, flipped: Array, cyclic: Array) -> "Fragments":
         """Put each fragment at its place in its chain. Chains are numbered from 0; `cyclic` is by chain."""

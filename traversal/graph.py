@@ -36,9 +36,7 @@ class Graph:
     A vertex is a k-mer and an edge a (k+1)-mer, as strings on either strand.
     """
 
-    def __init__(
-        self, comm: MPI.Intracomm | None, inputs: PathLike | Sequence[PathLike], **options: Any
-    ) -> None:
+    def __init__(self, comm: MPI.Intracomm | None, inputs: PathLike | Sequence[PathLike], **options: Any) -> None:
         """Collective: from reads, or from a saved k-mer table."""
         self._options = settings = UnitigOptions(**options)
         self._backend, self._freed = resolve(settings.backend), False
@@ -145,18 +143,14 @@ class Graph:
         """Collective: what `--clean` does; it takes `tip_length`, `bubble_length` and `weak_ratio`."""
         with self._together():
             limits = replace(self._options, clean=True, **thresholds).thresholds(self.k)
-            self._compacted, passes = clean(
-                self._team, self._chains(), limits, self._backend, self._vertices.follow
-            )
+            self._compacted, passes = clean(self._team, self._chains(), limits, self._backend, self._vertices.follow)
             return passes
 
     def _remove(self, find: Callable[[Neighbourhood], tuple[Array, Array]], predicate: Predicate) -> int:
         with self._together():
             graph = Neighbourhood(self._team, self._chains())
             gone, rivals = find(graph)
-            table = _summaries(graph, gone).append_column(
-                "rival_count", pa.array(mean_count_of(rivals[gone]))
-            )
+            table = _summaries(graph, gone).append_column("rival_count", pa.array(mean_count_of(rivals[gone])))
             chosen = np.asarray(predicate(table))
             if chosen.shape != (len(table),) or (len(table) and chosen.dtype != bool):
                 raise UsageError("the predicate must return one boolean for each row")

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..dht.exchange import deliver
 from ..dht.native import Array, kernels
-from ..dht.routing import Route
+from ..dht.routing import Route, slices
 from ..dht.slots import hash_owners
 from ..dht.team import Team
-from ..dht.text import slices
 
 _JUNCTIONS_PER_PARTITION, _MOST_PARTITIONS = 1 << 15, 1024
 

@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..dht.native import Array, kernels
-from ..dht.routing import take
+from ..dht.routing import slices, take
 from ..dht.slots import Slots
 from ..dht.table import Placement, Table
 from ..dht.team import Team
-from ..dht.text import slices
 from ..kmer import kmers
 from .fragments import Fragments
 from .lists import NO_LINK, Lists
@@ -34,13 +33,10 @@ def link(team: Team, fragments: Fragments, placement: Placement | None) -> Lists
     batches = (offers for offers, _, _ in _offers(fragments, first, step))
     if placement is None:
         table = Table(team, words, words + 1, 2 * int(starts[-1]) // team.size)
-        for offers in team.in_step(batches, np.empty((0, words + 1), np.uint64)):
-            table.insert(offers)
+        table.insert(batches)
     else:
         kmer_words = kmers.words_for(fragments.k)
-        table = Table(
-            team, words, words + 1, 2 * len(fragments), lambda keys: placement(keys[:, :kmer_words])
-        )
+        table = Table(team, words, words + 1, 2 * len(fragments), lambda keys: placement(keys[:, :kmer_words]))
         table.fill(batches)
     links = _accept(team, fragments, first, step, lambda keys: table.find(keys)[1:])
     table.free()
@@ -55,7 +51,7 @@ def neighbours(team: Team, chains: Fragments, first: int) -> tuple[Array, Array]
     outward, k = chains.outward_kmers(), chains.k
     words = outward.shape[1]
     table = Table(team, words, words + 1, team.sum(len(outward)) // team.size)
-    table.insert(np.column_stack([outward, np.arange(2 * first, 2 * first + len(outward), dtype=np.uint64)]))
+    table.insert([np.column_stack([outward, np.arange(2 * first, 2 * first + len(outward), dtype=np.uint64)])])
     ends, bases = np.nonzero(chains.ways())
     entered = kmers.reverse_complement(kmers.extend(take(outward, ends), bases, k), k)
     _, slots, values = table.find(entered)
@@ -78,9 +74,7 @@ def _offers(fragments: Fragments, first: int, step: int) -> Iterator[tuple[Array
         batch = np.empty((2 * count, words + 1), np.uint64), np.empty((2 * count, words), np.uint64)
         ways_back = np.empty(2 * count, np.uint8)
         pieces = letters.data, letters.offsets[run.start :], fragments.masks[run], count
-        made = kernels.offer_joins(
-            *pieces, fragments.k, fragments.stranded, 2 * (first + run.start), *batch, ways_back
-        )
+        made = kernels.offer_joins(*pieces, fragments.k, fragments.stranded, 2 * (first + run.start), *batch, ways_back)
         yield batch[0][:made], batch[1][:made], ways_back[:made]
 
 
@@ -91,8 +85,6 @@ def _accept(
     for offers, wanted, ways_back in _offers(fragments, first, step):
         slots, values = find(wanted)
         theirs, mine = values[:, 0].view(np.int64), offers[:, -1].view(np.int64)
-        links[(mine >> 2) - 2 * first] = np.where(
-            (slots >= 0) & (theirs & 3 == ways_back), theirs >> 2, NO_LINK
-        )
+        links[(mine >> 2) - 2 * first] = np.where((slots >= 0) & (theirs & 3 == ways_back), theirs >> 2, NO_LINK)
         team.poll()
     return links.reshape(-1, 2)

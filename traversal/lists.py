@@ -33,9 +33,7 @@ class Lists(Numbering):
 
     def singles(self) -> Ranking:
         """The ranking in which every node is a chain of its own: a start for a backend to fill in."""
-        return Ranking(
-            self.nodes, np.zeros(len(self), np.int64), np.zeros(len(self), bool), np.zeros(len(self), bool)
-        )
+        return Ranking(self.nodes, np.zeros(len(self), np.int64), np.zeros(len(self), bool), np.zeros(len(self), bool))
 
     def linked(self) -> Array:
         """The indices of the nodes that join anything."""
@@ -45,9 +43,7 @@ class Lists(Numbering):
         """Collective: bring the places of any nodes home. A node that nobody places is a chain of its own."""
         rows = np.column_stack([nodes, ranking.labels, ranking.offsets, ranking.flipped + 2 * ranking.cyclic])
         rows, result = self.send(rows, nodes), self.singles()
-        for column, values in zip(
-            result, (rows[:, 1], rows[:, 2], rows[:, 3] & 1, rows[:, 3] >> 1), strict=True
-        ):
+        for column, values in zip(result, (rows[:, 1], rows[:, 2], rows[:, 3] & 1, rows[:, 3] >> 1), strict=True):
             column[rows[:, 0] - self.first] = values
         return result
 

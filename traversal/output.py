@@ -9,7 +9,7 @@ from ..dht import text
 from ..dht.files import write_in_order
 from ..dht.native import Array
 from ..dht.paths import PathLike
-from ..dht.routing import Ragged, offsets_of
+from ..dht.routing import Ragged, offsets_of, slices_by_size
 from ..dht.team import Team
 from .compaction import sort_chains
 from .fragments import Fragments
@@ -37,15 +37,7 @@ def write_chains(
     gap, means = b"\t" if format == "gfa" else b" ", text.one_decimal(chains.mean_counts)
     tags: list[text.Column] = [gap, b"LN:i:", lengths]
     if counts:
-        tags += [
-            gap,
-            b"KC:i:",
-            chains.depths["sum"],
-            gap,
-            b"km:f:",
-            means,
-            *([b"\tDP:f:", means] * (format == "gfa")),
-        ]
+        tags += [gap, b"KC:i:", chains.depths["sum"], gap, b"km:f:", means, *([b"\tDP:f:", means] * (format == "gfa"))]
     tags.append(text.choice(chains.cyclic, b"", gap + b"TP:Z:circular"))
     edges = _links(team, chains, first, format) if links else nothing
     if format == "gfa":
@@ -58,7 +50,7 @@ def write_chains(
 
     def parts() -> Iterator[bytes | Array]:
         yield title
-        for run in text.slices_by_size(offsets, _PART_BYTES):
+        for run in slices_by_size(offsets, _PART_BYTES):
             yield text.join(before.part(run), chains.letters.part(run), after.part(run)).data
 
     write_in_order(team, path, parts(), len(title) + int(offsets[-1]))

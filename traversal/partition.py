@@ -19,7 +19,7 @@ from ..dht.mpi import MPI
 from ..dht.native import Array
 from ..dht.numbering import Numbering
 from ..dht.paths import PathLike, format_of
-from ..dht.routing import run_starts
+from ..dht.routing import run_starts, slices
 from ..dht.table import Table
 from ..errors import InputError, UsageError
 from ..kmer import kmers
@@ -50,11 +50,7 @@ class PartitionOptions(SizeOptions):
 
 
 def partition(
-    inputs: PathLike | Sequence[PathLike],
-    output: PathLike,
-    *,
-    comm: MPI.Intracomm | None = None,
-    **options: Any,
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write each read's label, as TSV or to a `.parquet` file. Returns the report."""
     settings = PartitionOptions(**options)
@@ -63,14 +59,8 @@ def partition(
     with running("partition", comm, settings, output) as job:
         team, sources = job.team, open_sources(job.team, inputs)
         job.protect([source.path for source in sources])
-        bins = (
-            None
-            if settings.bins is None
-            else job.cleanup.enter_context(ReadBins(job, settings.bins, sources))
-        )
-        reader = Reader(
-            team, job.cleanup.enter_context(rereadable(team, sources, settings.tmp_dir)), 0, settings.phred
-        )
+        bins = None if settings.bins is None else job.cleanup.enter_context(ReadBins(job, settings.bins, sources))
+        reader = Reader(team, job.cleanup.enter_context(rereadable(team, sources, settings.tmp_dir)), 0, settings.phred)
         with team.meter.stage("scan"):
             firsts = reader.first_numbers()
             reads = Numbering.even(team, reader.reads)
@@ -88,9 +78,7 @@ def partition(
         with team.meter.stage("write"):
             if bins:
                 two_files = settings.paired and len(sources) > 1
-                job.results["bins"] = bins.fill(
-                    reader, firsts, reads, labels, sizes, settings.bin_count, two_files
-                )
+                job.results["bins"] = bins.fill(reader, firsts, reads, labels, sizes, settings.bin_count, two_files)
             _write_labels(reads, labels, output)
             if bins:
                 bins.publish()
@@ -114,10 +102,8 @@ def _shared_kmers(reader: Reader, firsts: dict[Piece, int], settings: PartitionO
     with team.meter.stage("table"):
         for keys, reads, first in occurrences():
             budget.foresee(3 * 8 * (words + 2) * (table.slots.size + len(keys)), 1, "the table of all k-mers")
-            table.insert(
-                np.column_stack([keys, (first + reads).view(np.uint64), np.ones(len(keys), np.uint64)]),
-                combine=combine,
-            )
+            rows = np.column_stack([keys, (first + reads).view(np.uint64), np.ones(len(keys), np.uint64)])
+            table.insert([rows], combine=combine)
     with team.meter.stage("edges"):
         for keys, reads, first in occurrences():
             earliest, counts = table.find_together(keys).view(np.int64).T
@@ -129,9 +115,7 @@ def _shared_kmers(reader: Reader, firsts: dict[Piece, int], settings: PartitionO
             pairs = (reads << _NUMBER_BITS | earliest)[used]
             pairs = np.sort(pairs[run_starts(pairs)])
             pairs = pairs[run_starts(pairs)].view(np.uint64)
-            edges.append(
-                np.column_stack(np.divmod(pairs, 1 << _NUMBER_BITS)).view(np.int64) + np.array([first, 0])
-            )
+            edges.append(np.column_stack(np.divmod(pairs, 1 << _NUMBER_BITS)).view(np.int64) + np.array([first, 0]))
             budget.foresee(_BYTES_PER_EDGE * (held := held + len(pairs)), 1, "the edges between the reads")
     table.free()
     return edges
@@ -142,9 +126,7 @@ def _mates(reader: Reader, firsts: dict[Piece, int], reads: Numbering) -> Array:
     sources, own = reader.sources, reads.nodes
     if len(sources) == 1:
         if reader.reads % 2:
-            raise InputError(
-                f"{sources[0].name}: --paired: an interleaved file cannot have {reader.reads:,} reads"
-            )
+            raise InputError(f"{sources[0].name}: --paired: an interleaved file cannot have {reader.reads:,} reads")
         return np.column_stack([own, own - 1])[own % 2 == 1]
     if len(sources) % 2:
         raise UsageError("--paired takes one interleaved file, or files two by two")
@@ -175,20 +157,16 @@ def _summary(reads: Numbering, sizes: Array) -> dict[str, Any]:
     return {
         "components": int(by_digits.sum()),
         "largest_component": max(reads.team.allgather(int(sizes.max(initial=0)))),
-        "components_by_size": {
-            name: count for name, count in zip(names, by_digits.tolist(), strict=True) if count
-        },
+        "components_by_size": {name: count for name, count in zip(names, by_digits.tolist(), strict=True) if count},
     }
 
 
 def _write_labels(reads: Numbering, labels: Array, output: PathLike) -> None:
     team, numbers = reads.team, reads.nodes
-    runs = text.slices(len(labels), team.tuning.batch_rows)
+    runs = slices(len(labels), team.tuning.batch_rows)
     if format_of(output) != "parquet":
         lines = (text.join(numbers[run], b"\t", labels[run], b"\n").data for run in runs)
-        write_in_order(
-            team, output, lines, text.total_digits(numbers) + text.total_digits(labels) + 2 * len(labels)
-        )
+        write_in_order(team, output, lines, text.total_digits(numbers) + text.total_digits(labels) + 2 * len(labels))
         return
     import pyarrow as pa
 
@@ -196,16 +174,7 @@ def _write_labels(reads: Numbering, labels: Array, output: PathLike) -> None:
     from ..dht.parquet import write_parquet
 
     schema = pa.schema([("read", pa.int64()), ("label", pa.int64())])
-    groups = (
-        (0, pa.Table.from_arrays([to_arrow(numbers[run]), to_arrow(labels[run])], schema=schema))
-        for run in runs
-    )
+    groups = ((0, pa.Table.from_arrays([to_arrow(numbers[run]), to_arrow(labels[run])], schema=schema)) for run in runs)
     write_parquet(
-        team,
-        output,
-        schema,
-        groups,
-        lambda: {"kind": "partition"},
-        compression="zstd",
-        use_dictionary=["label"],
+        team, output, schema, groups, lambda: {"kind": "partition"}, compression="zstd", use_dictionary=["label"]
     )

@@ -51,9 +51,7 @@ def connected_components(
         if variant not in VARIANTS:
             raise UsageError(f"variant must be one of {', '.join(VARIANTS)}, not {variant!r}")
         if len(set(team.allgather((int(vertex_count), variant)))) > 1 or not 0 <= vertex_count < 1 << 60:
-            raise UsageError(
-                "all ranks must give the same vertex_count, which is not negative, and the same variant"
-            )
+            raise UsageError("all ranks must give the same vertex_count, which is not negative, and the same variant")
         if pairs.shape[1] != 2 or (len(pairs) and not 0 <= pairs.min() <= pairs.max() < vertex_count):
             raise UsageError(f"an edge must be two vertices from 0 to {vertex_count - 1}")
         return components_in_order(Numbering.even(team, int(vertex_count)), pairs, variant)
@@ -83,9 +81,9 @@ def from_heads(lists: Lists, ranking: Ranking) -> tuple[Array, Array, Array]:
         return summaries[groups]
 
     own, groups = _by_label(np.column_stack([labels, may_lead, places, lists.weights]))
-    _, heads, origins, totals = ask(
-        lists.team, own, hash_owners(own.view(np.uint64), 1, lists.team.size), answer
-    )[groups].T
+    _, heads, origins, totals = ask(lists.team, own, hash_owners(own.view(np.uint64), 1, lists.team.size), answer)[
+        groups
+    ].T
     return heads.copy(), (places - origins) % totals, np.asarray(cyclic, bool)
 
 

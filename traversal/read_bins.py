@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..dht import text
 from ..dht.job import Job
 from ..dht.native import Array
 from ..dht.numbering import Numbering
@@ -58,9 +57,7 @@ class ReadBins:
         pieces = dict(reader.read_counts)
         own = {piece: np.arange(firsts[piece], firsts[piece] + size) for piece, size in pieces.items()}
         fetched = reads.fetch(bins, np.concatenate([np.empty(0, np.int64), *own.values()]))
-        by_piece = dict(
-            zip(pieces, np.split(fetched, np.cumsum(list(pieces.values()), dtype=np.int64)), strict=False)
-        )
+        by_piece = dict(zip(pieces, np.split(fetched, np.cumsum(list(pieces.values()), dtype=np.int64)), strict=False))
 
         lengths: Counter[tuple[str, int, int]] = Counter()
         for place, data in _texts(reader, by_piece, two_files):
@@ -95,29 +92,19 @@ class ReadBins:
                 )
         with blaming(self._name):
             if os.path.exists(self._path) and not all(map(_BIN_NAME.fullmatch, os.listdir(self._path))):
-                raise ContigoError(
-                    f"{self._name}: cannot write: the directory holds files other than earlier bins"
-                )
+                raise ContigoError(f"{self._name}: cannot write: the directory holds files other than earlier bins")
             os.mkdir(temporary := temporary_beside(self._path))
         return temporary
 
 
-def _texts(
-    reader: Reader, bins: dict[Piece, Array], two_files: bool
-) -> Iterator[tuple[tuple[str, int, int], Array]]:
+def _texts(reader: Reader, bins: dict[Piece, Array], two_files: bool) -> Iterator[tuple[tuple[str, int, int], Array]]:
     """One pass over the reads: text for a file, with the file's name and the piece of the input it came from."""
     for batch in reader.records(fields=True):
         assert batch.fields is not None
-        names, letters, qualities, piece = (
-            batch.fields.names,
-            batch.fields.letters,
-            batch.fields.qualities,
-            batch.piece,
-        )
-        marker, rest = (b">", []) if qualities is None else (b"@", [b"+\n", qualities, b"\n"])
-        suffix = (f"_{piece.index % 2 + 1}" if two_files else "") + (".fa" if qualities is None else ".fq")
+        piece, extension = batch.piece, ".fa" if batch.fields.qualities is None else ".fq"
+        suffix = f"_{piece.index % 2 + 1}{extension}" if two_files else extension
         own = bins[piece][batch.first : batch.first + batch.count]
         route = Route(own, int(own.max()) + 1)
-        lines = text.join(marker, names, b"\n", letters, b"\n", *rest).take(route.order())
+        lines = batch.fields.text().take(route.order())
         for number, group in route.groups():
             yield (f"bin_{number:04}{suffix}", piece.index, piece.start), lines.part(group).data

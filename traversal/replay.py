@@ -47,7 +47,9 @@ def _first_walk(path: str, events: list[dict[str, Any]]) -> dict[str, Any]:
         if event["name"] == "graph":
             graphs.setdefault(rank, []).append(details)
         elif len(graphs.get(rank, [])) == 1:
-            steps += [[event["name"], rank, *pair, event["ts"]] for pair in zip(details["by"], details["on"], strict=True)]
+            steps += [
+                [event["name"], rank, *pair, event["ts"]] for pair in zip(details["by"], details["on"], strict=True)
+            ]
     if not steps or any(event["args"]["dropped_events"] for event in events if event["ph"] == "M"):
         raise InputError(
             f"{path}: it holds no whole walk: trace the walk backend, with --no-local-merge, "

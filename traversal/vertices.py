@@ -18,9 +18,7 @@ class Vertices:
     def __init__(self, team: Team, k: int, nodes: Nodes, placement: Placement) -> None:
         self.team, self.k, words = team, k, kmers.words_for(k)
         self.table = Table(team, words, words + 1, len(nodes.kmers), placement)
-        self.table.fill(
-            [np.column_stack([nodes.kmers, nodes.counts.astype(np.uint64) << np.uint64(8) | nodes.masks])]
-        )
+        self.table.fill([np.column_stack([nodes.kmers, nodes.counts.astype(np.uint64) << np.uint64(8) | nodes.masks])])
 
     def own(self) -> Nodes:
         batches = self.table.slots.export(self.team.tuning.batch_rows)
@@ -30,7 +28,7 @@ class Vertices:
         """One-sided: each k-mer's count, 0 if it is absent, and its mask as read on the given strand."""
         keys, strands = kmers.canonical(oriented, self.k)
         counts, masks = _unpack(self.table.find(keys)[2][:, 0])
-        return counts, np.where(strands == kmers.FLIPPED, masks << 4 | masks >> 4, masks)
+        return counts, np.where(strands == kmers.FLIPPED, kmers.other_strand(masks), masks)
 
     def erase(self, oriented: Array) -> int:
         """Collective: remove vertices and the edges into them. Returns how many vertices went."""

@@ -27,7 +27,5 @@ def resolve(backend: str | Backend) -> Backend:
     if name == "walk" and walkers.isdecimal() and 0 < int(walkers) <= 1 << 20:
         return partial(walk.walk, walkers=int(walkers))
     if backend not in BACKENDS:
-        raise UsageError(
-            f"there is no backend {backend!r}: choose from {', '.join(BACKENDS)}, or walk:WALKERS"
-        )
+        raise UsageError(f"there is no backend {backend!r}: choose from {', '.join(BACKENDS)}, or walk:WALKERS")
     return BACKENDS[backend]

@@ -23,7 +23,8 @@ LABEL, START, STOP, FLIPPED, PERIOD = range(5)
 def mep(lists: Lists, *, gather: bool = True) -> Ranking:
     team, first = lists.team, lists.first
     links, gaps = lists.links.copy(), np.zeros_like(lists.links)  # a gap is the weight spliced out of a link
-    alive, removals = lists.linked(), []
+    alive = lists.linked()
+    removals: list[Array] = []
     while True:
         own = take(links, alive)
         inner = (own[:, 0] >= 0) & (own[:, 1] >= 0) & (own[:, 0] >> 1 != alive + first)
@@ -51,9 +52,7 @@ def mep(lists: Lists, *, gather: bool = True) -> Ranking:
         removals.append(alive[partners < alive + first])
     for nodes in reversed(removals):
         _restore(lists, links, gaps, nodes, places)
-    return Ranking(
-        places[:, LABEL].copy(), places[:, START].copy(), places[:, FLIPPED] != 0, places[:, PERIOD] > 0
-    )
+    return Ranking(places[:, LABEL].copy(), places[:, START].copy(), places[:, FLIPPED] != 0, places[:, PERIOD] > 0)
 
 
 def _keys(nodes: Array, round: int) -> Array:

@@ -56,9 +56,7 @@ def _gather(lists: Lists, reach: Reach) -> Ranking:
     spans[outer >> 1, 0] = seen[each, beyond]
     spans[outer >> 1, 1] = lists.weights[outer >> 1] + distances[outer] + seen[each, 2 + beyond]
     # An end vertex that sees the other end has no vertex in its chain that does not.
-    distinct, which = np.unique(
-        near >> 1, return_inverse=True
-    )  # a long chain's end is asked once by each rank
+    distinct, which = np.unique(near >> 1, return_inverse=True)  # a long chain's end is asked once by each rank
     other, total = take(lists.fetch(spans, distinct), which).T
     targets[ends], distances[ends] = other, total - distances[ends ^ 1] - lists.weights[ends >> 1]
     return reach.ranking()

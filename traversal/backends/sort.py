@@ -12,9 +12,7 @@ def sort(lists: Lists, *, variant: str = "balanced") -> Ranking:
     team, linked = lists.team, lists.linked()
     nodes, links = linked + lists.first, take(lists.links, linked)
     row, side = np.nonzero(links >> 1 > nodes[:, None])
-    vertices, labels = label_components(
-        team, nodes, np.column_stack([nodes[row], links[row, side] >> 1]), variant
-    )
+    vertices, labels = label_components(team, nodes, np.column_stack([nodes[row], links[row, side] >> 1]), variant)
 
     described = lists.fetch(np.column_stack([lists.weights, lists.links]), np.ascontiguousarray(vertices))
     rows = np.column_stack([labels, vertices, described]).view(np.uint64)

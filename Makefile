@@ -1,0 +1,68 @@
+# Each target sets up what it needs. A fresh machine must have Python 3.10 or later and a C compiler.
+PYTHON ?= python3
+VENV ?= .venv
+# On a cluster, `make MPI=` leaves out the MPICH wheel, and the MPI that is loaded is used.
+MPI ?= mpich
+ROUNDS ?= 3
+
+BIN := $(abspath $(VENV))/bin
+SOURCES := setup.cfg $(wildcard *.py $(foreach part,commands dht kmer traversal traversal/backends,\
+           $(part)/*.py $(part)/*.c $(part)/*.h))
+PEERS := bcalm kmc ragout-examples art-nextgen-simulation-tools time iproute2
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint notebooks bench fuzz peers clean
+
+demo: $(VENV)/.installed
+	mkdir -p build/demo
+	$(BIN)/contigo simulate --genome-size 1000000 --coverage 40 --genome build/demo/genome.fa \
+	    -o build/demo/reads.fq.gz --quiet -n 2
+	$(BIN)/contigo contigs build/demo/reads.fq.gz --min-count auto -o build/demo/contigs.fa -n 2
+	$(BIN)/python docs/examples/check_contigs.py build/demo/contigs.fa build/demo/genome.fa
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 $(TESTS)
+
+# The root is the package, so mypy has to see it under the package's name.
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	folder=$$(mktemp -d) && ln -s "$(CURDIR)" $$folder/contigo && cd $$folder && \
+	    $(BIN)/mypy --config-file contigo/pyproject.toml -p contigo; status=$$?; rm -r $$folder; exit $$status
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
+
+bench: $(VENV)/.installed peers
+	$(BIN)/python benchmarks/peers.py build/bench $(ROUNDS) $(BENCH)
+	$(BIN)/mpiexec -n 2 $(BIN)/python benchmarks/table.py
+	$(CC) -O3 benchmarks/probing.c -o build/bench/probing && build/bench/probing
+	$(BIN)/python benchmarks/service.py build/bench
+	$(BIN)/python benchmarks/model.py build/bench
+
+peers:
+	@dpkg -s $(PEERS) >/dev/null 2>&1 || { as=$$([ $$(id -u) = 0 ] || echo sudo); \
+	    $$as apt-get update && $$as apt-get install -y --no-install-recommends $(PEERS); }
+
+# Needs clang with libFuzzer.
+fuzz:
+	mkdir -p build/fuzz/corpus
+	printf '\0\20@a\nACGTN\n+\nII#II\n@b\nAC\nGT\n+b\n@I\n+I\n' > build/fuzz/corpus/fastq
+	printf '\0\20;c\n>a\nACGTN\r\nacgu\n\n>b\n' > build/fuzz/corpus/fasta
+	printf '\0\20ACG\tFT\nTTG AX\n' > build/fuzz/corpus/ufx
+	clang -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all tests/fuzz_parser.c \
+	    kmer/parse.c kmer/scan.c kmer/count.c kmer/ufx.c dht/machine.c -o build/fuzz/parser
+	cd build/fuzz && ./parser corpus -max_total_time=$(or $(SECONDS),600) -max_len=5000
+
+clean:
+	rm -rf build $(VENV) *.so *.egg-info
+
+$(VENV)/.installed: $(filter-out %.py,$(SOURCES)) setup.py build_kernels.py
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable . $(MPI)
+	env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m compileall -q $(filter %.py,$(SOURCES))
+	touch $@
+
+$(VENV)/.dev $(VENV)/.notebooks: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[$(subst .,,$(@F))]"
+	touch $@
