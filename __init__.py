@@ -8,12 +8,24 @@ from .errors import ContigoError, InputError, UsageError
 if TYPE_CHECKING:
     from .kmer.count import count
     from .kmer.parquet_reads import convert
+    from .kmer.simulate import simulate
     from .traversal.assemble import contigs, unitigs
     from .traversal.compare import compare
     from .traversal.partition import partition
 
 __version__ = "0.1.0"
-__all__ = ["ContigoError", "InputError", "UsageError", "compare", "contigs", "convert", "count", "partition", "unitigs"]
+__all__ = [
+    "ContigoError",
+    "InputError",
+    "UsageError",
+    "compare",
+    "contigs",
+    "convert",
+    "count",
+    "partition",
+    "simulate",
+    "unitigs",
+]
 
 __getattr__ = lazy_names(
     __name__,
@@ -23,6 +35,7 @@ __getattr__ = lazy_names(
         "convert": ".kmer.parquet_reads",
         "count": ".kmer.count",
         "partition": ".traversal.partition",
+        "simulate": ".kmer.simulate",
         "unitigs": ".traversal.assemble",
     },
 )

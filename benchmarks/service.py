@@ -1,4 +1,4 @@
-"""Throughput, latency and idle cost of `contigo serve` on loopback: `service.py TABLE`."""
+"""Throughput, latency and idle cost of `contigo serve` on loopback: `service.py FOLDER`."""
 
 import os
 import re
@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import inputs
 import numpy as np
 import pyarrow as pa
 from measure import CONTIGO, mpiexec, print_table, use_two_cores
@@ -37,8 +38,10 @@ def cpu_seconds(process: int) -> float:
 
 def main() -> None:
     use_two_cores()
+    table = Path(sys.argv[1], "served.parquet")
+    subprocess.run([CONTIGO, "count", *inputs.e_coli(table.parent), "--quiet", "-n", "2", "-o", table], check=True)
     with subprocess.Popen(
-        [*mpiexec(2), CONTIGO, "serve", sys.argv[1], "--port", "0"], stderr=subprocess.PIPE, text=True
+        [*mpiexec(2), CONTIGO, "serve", table, "--port", "0"], stderr=subprocess.PIPE, text=True
     ) as server:
         try:
             address, rows = re.findall(r"grpc\S+", server.stderr.readline())[0], []

@@ -96,9 +96,8 @@ def _summary(report: dict[str, Any]) -> Iterator[str]:
     if "reads" in results:
         yield "{reads:,} reads, {bases:,} bases".format(**results)
     if "kmers" in results:
-        yield "{kmers:,} {k}-mers, {distinct_kmers:,} distinct, {solid_kmers:,} solid (count {min_count} or more)".format(
-            **results
-        )
+        solid = "{solid_kmers:,} solid (count {min_count} or more)".format(**results)
+        yield "{kmers:,} {k}-mers, {distinct_kmers:,} distinct, ".format(**results) + solid
     elif "solid_kmers" in results:
         yield "{solid_kmers:,} {k}-mers".format(**results)
     if "cleaning" in results:

@@ -23,7 +23,6 @@ from .team import Team
 from .window import Window
 
 _TOP, _DRAINED, _MARKS = 0, 8, 16
-_SMALLEST_FRAME = 256  # holds the largest record of any caller that packs frames itself
 SLACK = 64  # kernels may read or write this far past the end of a frame or buffer
 
 
@@ -36,9 +35,8 @@ class Stacks:
 
     @classmethod
     def for_exchanges(cls, team: Team) -> "Stacks":
-        tuning = team.tuning
-        frame = max(_SMALLEST_FRAME, min(tuning.frame_bytes, tuning.buffer_bytes // team.size) // 8 * 8)
-        return cls(team, frame, min(max(1, tuning.stack_bytes // frame), 4 * team.size) if team.size > 1 else 0)
+        frame, depth = team.tuning.stack_shape(team.size)
+        return cls(team, frame, depth)
 
     def push(self, owners: Sequence[int], frames: Sequence[Array]) -> None:
         """Push one frame of bytes onto each owner's stack, waiting for room where there is none."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields
 
 from ..errors import UsageError
 
+_SMALLEST_FRAME = 256  # holds the largest record of any caller that packs frames itself
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -17,6 +19,11 @@ class Tuning:
     chunk_bytes: int = 1 << 16  # the step by which a bucket of super-k-mers grows
     batch_rows: int = 1 << 19  # rows that a streaming step, or a Parquet row group, holds
     trace_bytes: int = 64 << 20  # of all ranks together; later operations are counted, not recorded
+
+    def stack_shape(self, ranks: int) -> tuple[int, int]:
+        """The size of a frame, which is also that of each aggregation buffer, and the frames in a stack."""
+        frame = max(_SMALLEST_FRAME, min(self.frame_bytes, self.buffer_bytes // ranks) // 8 * 8)
+        return frame, min(max(1, self.stack_bytes // frame), 4 * ranks) if ranks > 1 else 0
 
     @classmethod
     def from_environment(cls) -> "Tuning":

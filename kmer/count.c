@@ -136,7 +136,9 @@ INLINE int64_t merge_records(counter *self, const uint8_t **records, int64_t cou
     return used;
 }
 
-INLINE uint32_t add_counts(uint32_t a, uint32_t b, bool may_overflow) { return may_overflow ? saturating_add(a, b) : a + b; }
+INLINE uint32_t add_counts(uint32_t a, uint32_t b, bool may_overflow) {
+    return may_overflow ? saturating_add(a, b) : a + b;
+}
 
 /* Adds the k-mers of the merged records to the bin's table. Returns how many are distinct, or -1. */
 INLINE int64_t tally_kmers(counter *self, int64_t merged_count, int words, int base_words, bool may_overflow) {
@@ -182,9 +184,10 @@ INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, uin
                       int64_t *histogram, int64_t histogram_size, int words, int base_words) {
     const int stride = words + TALLY_WORDS;
     int64_t merged = merge_records(self, records, count, base_words);
-    int64_t distinct = merged < 0 ? -1
-                       : merged < UINT32_MAX / (MAX_RUN * MAX_COPIES) ? tally_kmers(self, merged, words, base_words, false)
-                                                                      : tally_kmers(self, merged, words, base_words, true);
+    if (merged < 0) return false;
+    int64_t distinct = merged < UINT32_MAX / (MAX_RUN * MAX_COPIES)
+                           ? tally_kmers(self, merged, words, base_words, false)
+                           : tally_kmers(self, merged, words, base_words, true);
     if (distinct < 0 || !reserve(&self->solid, 8 * (size_t)stride * (self->solid_count + distinct))) return false;
     const uint64_t *row = self->tallies.data;
     uint64_t *solid = self->solid.data;

@@ -32,7 +32,9 @@ INLINE uint64_t word_mask(int bits, int i) {
 }
 
 /* At least 57 bits from any bit position. */
-INLINE uint64_t load_bits(const void *bytes, uint64_t bit) { return load64((const uint8_t *)bytes + bit / 8) >> bit % 8; }
+INLINE uint64_t load_bits(const void *bytes, uint64_t bit) {
+    return load64((const uint8_t *)bytes + bit / 8) >> bit % 8;
+}
 
 /* Adds each verdict to a byte counter of its own, eight at a time: that of verdict v is byte MISS_BYTE[v]. */
 INLINE void add_misses(uint64_t *misses, uint64_t verdicts) {

@@ -108,7 +108,8 @@ AVX2 INLINE void hash_mmers_avx2(scanner *self) {
         __m256i least = _mm256_min_epu32(eight_mmers(bytes + 2 * i, up, mask),
                                          eight_mmers(bytes + mirror / 4 - 2 * i, down, mask));
         __m256i salted = _mm256_xor_si256(least, _mm256_set1_epi32((int)SALT));
-        _mm256_storeu_si256((void *)(self->hashes + 8 * i), _mm256_mullo_epi32(salted, _mm256_set1_epi32((int)MULTIPLIER)));
+        __m256i hashes = _mm256_mullo_epi32(salted, _mm256_set1_epi32((int)MULTIPLIER));
+        _mm256_storeu_si256((void *)(self->hashes + 8 * i), hashes);
     }
 }
 
@@ -263,7 +264,9 @@ INLINE bool emit(scanner *self, buffers *out, int words) {
 
 static bool emit_portable(scanner *self, buffers *out) { WITH_RECORD_WORDS(self->scheme.k, return emit(self, out, R)); }
 #ifdef HAVE_AVX2
-AVX2 static bool emit_avx2(scanner *self, buffers *out) { WITH_RECORD_WORDS(self->scheme.k, return emit(self, out, R)); }
+AVX2 static bool emit_avx2(scanner *self, buffers *out) {
+    WITH_RECORD_WORDS(self->scheme.k, return emit(self, out, R));
+}
 #else
 #define prepare_avx2 prepare
 #define emit_avx2 emit_portable

@@ -77,7 +77,7 @@ def _genome(settings: SimulationOptions) -> Array:
     random, size, covered = np.random.default_rng(settings.seed), settings.genome_size, 0
     genome = random.integers(0, 4, size, np.uint8)
     while covered < settings.repeats * size:
-        length = min(random.integers(*_REPEAT_LENGTHS), int(settings.repeats * size / 4) + 1)
+        length = min(int(random.integers(*_REPEAT_LENGTHS)), int(settings.repeats * size / 4) + 1)
         unit = random.integers(0, 4, length, np.uint8)
         for start in random.integers(0, size - length + 1, random.integers(*_REPEAT_COPIES)):
             genome[start : start + length] = unit if random.random() < 0.5 else 3 - unit[::-1]

@@ -180,14 +180,11 @@ class Solids:
         if self._votes is Votes.BY_QUALITY and options.min_quality is None:
             self.min_quality = details["min_quality"]
         self._refuse_reading_options(name)
-        if self.min_count < details["min_count"]:
-            raise UsageError(
-                f"{name}: it has no k-mers below count {details['min_count']}: count again with --min-count {self.min_count}"
-            )
-        if self._votes is not Votes.NONE and self.has_qualities and self.min_quality != details["min_quality"]:
-            raise UsageError(
-                f"{name}: its votes are for quality {details['min_quality']}: count again with --min-quality {self.min_quality}"
-            )
+        least, quality = details["min_count"], details["min_quality"]
+        if self.min_count < least:
+            raise UsageError(f"{name}: it has no k-mers below count {least}: count with --min-count {self.min_count}")
+        if self._votes is not Votes.NONE and self.has_qualities and self.min_quality != quality:
+            raise UsageError(f"{name}: it has votes at quality {quality}: count with --min-quality {self.min_quality}")
         groups = saved.share(self.team)
         parts = read_counts(saved, groups, votes=self._votes is not Votes.NONE)
         return ((part.select(part.counts >= self.min_count), i / len(groups)) for i, part in enumerate(parts, 1))

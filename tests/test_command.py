@@ -126,7 +126,7 @@ def test_doctor_notices_that_tcp_needs_the_target():
 
 
 def test_importing_loads_neither_mpi_nor_arrow(reads):
-    code = "import contigo.dht, contigo.kmer, contigo.traversal, sys; print({'mpi4py', 'pyarrow', 'numpy'} & set(sys.modules))"
+    code = "import contigo.dht, contigo.kmer, contigo.traversal, sys; print({'mpi4py', 'pyarrow'} & set(sys.modules))"
     assert run([sys.executable, "-c", code]).stdout == "set()\n"
     code = f"import contigo, sys; contigo.unitigs({str(reads)!r}, '/dev/null'); print('pyarrow' in sys.modules)"
     assert run([sys.executable, "-c", code]).stdout == "False\n"

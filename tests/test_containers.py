@@ -222,3 +222,11 @@ def test_sketches():
     bloom = BloomFilter(len(keys))
     assert bloom.add(keys).mean() < 0.01
     assert bloom.add(keys).all()
+
+
+def test_buffers_stay_bounded_as_ranks_are_added():
+    from contigo.dht.tuning import Tuning
+
+    for ranks in (2, 100, 10_000, 60_000):
+        frame, depth = Tuning().stack_shape(ranks)
+        assert depth >= 1 and frame * (ranks + depth) <= 20 << 20

@@ -3,6 +3,7 @@
 import gzip
 import subprocess
 from collections import Counter
+from itertools import pairwise
 from random import Random
 
 import pytest
@@ -143,9 +144,8 @@ def test_cs267(comm, tmp):
 @on_ranks(2)
 def test_spilling_changes_nothing_and_a_hopeless_limit_is_refused(comm, tmp):
     from contigo.dht import memory
-    from contigo.kmer.simulate import simulate
 
-    simulate(tmp / "in.fq", comm=comm, genome_size=150_000, coverage=200)
+    contigo.simulate(tmp / "in.fq", comm=comm, genome_size=150_000, coverage=200)
     plain = contigo.contigs(tmp / "in.fq", tmp / "plain.fa", comm=comm, min_count="auto")
     limit = 2 * (max(comm.allgather(memory.resident())) + (48 << 20))
     tight = contigo.contigs(tmp / "in.fq", tmp / "tight.fa", comm=comm, min_count="auto", max_memory=limit, tmp_dir=tmp)
@@ -183,7 +183,7 @@ def test_indices(comm, tmp):
         with PositionIndex.load(comm, tmp / "index.parquet") as index:
             index.add(paths[1])
             found, offsets = index.find(list(hits))
-            assert [found[a:b].tolist() for a, b in zip(offsets, offsets[1:], strict=False)] == list(hits.values())
+            assert [found[a:b].tolist() for a, b in pairwise(offsets)] == list(hits.values())
         for ordered in (False, True):
             with CountIndex(comm, k, canonical=canonical, ordered=ordered) as index:
                 index.add(paths)

@@ -226,7 +226,7 @@ def _subject(inputs: PathLike | Sequence[PathLike], settings: CompareOptions, jo
         return f"{settings.lists:,} synthetic lists of {settings.length:,} nodes"
     names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     merge = "with" if settings.local_merge else "without"
-    return f"{', '.join(map(os.fspath, names))}: k = {job.results['k']}, {merge} the local merge"
+    return f"{', '.join(os.fspath(name) for name in names)}: k = {job.results['k']}, {merge} the local merge"
 
 
 def _write(team: Team, paths: list[str], runs: list[Run], subject: str) -> None:

@@ -37,7 +37,9 @@ def write_chains(
     gap, means = b"\t" if format == "gfa" else b" ", text.one_decimal(chains.mean_counts)
     tags: list[text.Column] = [gap, b"LN:i:", lengths]
     if counts:
-        tags += [gap, b"KC:i:", chains.depths["sum"], gap, b"km:f:", means, *([b"\tDP:f:", means] * (format == "gfa"))]
+        tags += [gap, b"KC:i:", chains.depths["sum"], gap, b"km:f:", means]
+    if format == "gfa":
+        tags += [b"\tDP:f:", means]
     tags.append(text.choice(chains.cyclic, b"", gap + b"TP:Z:circular"))
     edges = _links(team, chains, first, format) if links else nothing
     if format == "gfa":

@@ -137,7 +137,7 @@ def _mates(reader: Reader, firsts: dict[Piece, int], reads: Numbering) -> Array:
     for i in range(0, len(sources), 2):
         if counts[i] != counts[i + 1]:
             raise InputError(
-                f"{sources[i].name}: --paired: it has {counts[i]:,} reads, and {sources[i + 1].name} has {counts[i + 1]:,}"
+                f"{sources[i].name}: --paired: {counts[i]:,} reads, but {counts[i + 1]:,} in {sources[i + 1].name}"
             )
     files = starts[1:].searchsorted(own, side="right")
     return np.column_stack([own, own - counts[files]])[files % 2 == 1]

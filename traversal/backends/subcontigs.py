@@ -113,8 +113,11 @@ class Ledger:
     def completed(self, subcontigs: Array, left_bounds: Array, labels: Array, cyclic: bool) -> None:
         self._map(subcontigs, NOBODY, -left_bounds, 1, labels, cyclic)
 
-    def _map(self, *columns: Array | int) -> None:
-        self._mappings.append(np.column_stack(np.broadcast_arrays(*columns)))
+    def _map(self, subcontigs: Array, *columns: Array | int) -> None:
+        rows = np.empty((len(subcontigs), 6), np.int64)
+        for i, column in enumerate((subcontigs, *columns)):
+            rows[:, i] = column
+        self._mappings.append(rows)
 
     def ranking(self, lists: Lists, subcontig_count: int) -> Ranking:
         """Collective: follow each subcontig to the COMPLETE one that holds it, by pointer jumping."""

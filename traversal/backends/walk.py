@@ -160,6 +160,8 @@ class Walkers:
         return len(who)
 
     def attach(self, who: Array, side: Array, children: Array, theirs: Array) -> None:
+        if not len(who):
+            return
         each = np.arange(len(who))
         near = (theirs["tips"][:, 1] == self.nexts[who, side]).astype(np.int64)
         far, signs = 1 - near, np.where(near == side, -1, 1)
@@ -174,6 +176,8 @@ class Walkers:
         self.note("attaches", self.own[who], children)
 
     def abort(self, who: Array) -> None:
+        if not len(who):
+            return
         summaries = self.summaries[who]
         summaries["state"] = ABORTED
         self.shared.publish(self.own[who], summaries)
@@ -181,6 +185,8 @@ class Walkers:
         self.own[who] = self.nexts[who] = NOBODY
 
     def complete(self, who: Array, cyclic: bool) -> None:
+        if not len(who):
+            return
         self.ledger.completed(self.own[who], self.bounds[who, 0], self.tips[who, 0] >> 1, cyclic)
         self.note("cycles" if cyclic else "paths", self.own[who], self.own[who])
         self.own[who] = self.nexts[who] = NOBODY
