@@ -57,12 +57,11 @@ fuzz:
 clean:
 	rm -rf build $(VENV) *.so *.egg-info
 
-$(VENV)/.installed: $(filter-out %.py,$(SOURCES)) setup.py build_kernels.py
+$(VENV)/.installed: EXTRAS :=
+$(VENV)/.dev: EXTRAS := [dev]
+$(VENV)/.notebooks: EXTRAS := [notebooks]
+$(VENV)/.installed $(VENV)/.dev $(VENV)/.notebooks: $(filter-out %.py,$(SOURCES)) setup.py build_kernels.py
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable . $(MPI)
-	env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m compileall -q $(filter %.py,$(SOURCES))
-	touch $@
-
-$(VENV)/.dev $(VENV)/.notebooks: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[$(subst .,,$(@F))]"
-	touch $@
+	$(BIN)/pip install --quiet --editable ".$(EXTRAS)" $(MPI)
+	$(BIN)/python -m compileall -q $(filter %.py,$(SOURCES))
+	touch $@ $(VENV)/.installed

@@ -62,7 +62,7 @@ def launcher(count: int) -> list[str]:
     names = (f"mpiexec.{vendor.replace(' ', '').lower()}", "mpiexec")
     for path in (prefix / "bin" / name for prefix in library.parents[1:5] for name in names):
         if os.access(path, os.X_OK):
-            options = ["--oversubscribe", "--allow-run-as-root", "--quiet"] if vendor == "Open MPI" else []
+            options = ["--oversubscribe", "--allow-run-as-root"] if vendor == "Open MPI" else []
             return [str(path), *options, "-n", str(count)]
     raise ContigoError(f"no mpiexec lies beside {library}: start the ranks with your cluster's launcher")
 

@@ -7,10 +7,9 @@ bool choose_instructions(bool allow_vectors);
 void zero_pages(uint8_t *memory, int64_t size);
 
 /* window.c */
-int issue_atomics(uintptr_t atomic, uintptr_t flush_all, int handle_bytes, uintptr_t window,
-                  uintptr_t datatype, uintptr_t op, const int32_t *ranks, const int64_t *offsets,
-                  const void *operands, const void *expected, void *before, int width, int64_t count,
-                  int64_t per_flush);
+enum { ATOMICS_PER_FLUSH = 1024 }; /* bounds what the MPI library has to queue */
+int issue_atomics(uintptr_t atomic, uintptr_t flush_all, int handle_bytes, uintptr_t window, uintptr_t datatype,
+                  uintptr_t op, bool compares, int64_t *batch, int64_t count);
 
 /* routing.c */
 bool count_groups(const int32_t *groups, int64_t count, int64_t *sizes, int32_t group_count);

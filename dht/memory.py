@@ -67,10 +67,12 @@ def forget_peak() -> None:
 class Budget:
     """A node's memory limit, shared evenly by its ranks. Creating it is collective."""
 
-    def __init__(self, team: Team, limit: int | str | None) -> None:
+    def __init__(self, team: Team, limit: int | str | None, reserved: int = 0) -> None:
         self._limit = node_limit() if limit is None else parse_size(limit)
         self._ranks, self._nodes = team.node.size, team.sum(team.node.rank == 0)
-        self._base = resident() + _WORKING_BYTES + min(team.tuning.buffer_bytes, team.size * team.tuning.frame_bytes)
+        self._base = (
+            resident() + _WORKING_BYTES + reserved + min(team.tuning.buffer_bytes, team.size * team.tuning.frame_bytes)
+        )
         if limit is not None and self.spare() <= 0:
             needed = show_size((self._base + _WORKING_BYTES) * self._ranks)
             raise ContigoError(

@@ -30,7 +30,9 @@ class Stacks:
     def __init__(self, team: Team, frame_bytes: int, depth: int) -> None:
         self.team, self.frame_bytes, self.depth = team, frame_bytes, depth
         self._first_frame = _MARKS + 8 * depth
-        self.window = Window(team, self._first_frame + depth * frame_bytes + SLACK)
+        self.window = Window(team, self._first_frame + depth * frame_bytes + SLACK, zeroed=False)
+        self.window.local[: self._first_frame] = 0
+        self.window.end_phase()
         self._drained = 0
 
     @classmethod

@@ -21,7 +21,7 @@ from .team import Team
 
 SHARED_MEMORY = "/dev/shm"
 _PAGE = 4096
-_ATOMICS_PER_FLUSH = 1024  # bounds what the MPI library has to queue
+_HANDLE_BYTES = MPI._sizeof(MPI.Win)
 
 
 class Window:
@@ -155,31 +155,19 @@ class Window:
     ) -> Array:
         """MPI has no vector form of these, so a C loop issues them one by one, many to a flush."""
         shape, dtype = np.broadcast(ranks, offsets, new).shape or (1,), np.asarray(new).dtype
-        before = np.empty(shape, dtype)
-        if not before.size:
-            return before
-        ranks = np.full(shape, ranks, np.int32)
-        status = kernels.issue_atomics(
-            _entry_point("MPI_Fetch_and_op" if old is None else "MPI_Compare_and_swap"),
-            _entry_point("MPI_Win_flush_all"),
-            MPI._sizeof(MPI.Win),
-            self._win.handle,
-            _datatype(dtype).handle,
-            op.handle,
-            ranks,
-            np.full(shape, offsets, np.int64),
-            np.full(shape, new, dtype),
-            None if old is None else np.full(shape, old, dtype),
-            before,
-            dtype.itemsize,
-            before.size,
-            _ATOMICS_PER_FLUSH,
-        )
-        if status:
-            raise MPI.Exception(status)
-        self.team.meter.batch(kind, ranks.ravel(), dtype.itemsize)
-        self.team.meter.current.operations["flush"] += -(-before.size // _ATOMICS_PER_FLUSH)
-        return before
+        batch = np.empty((5, *shape), np.int64)  # window.c gives the layout
+        values, count = batch[2:].view(dtype)[..., :: 8 // dtype.itemsize], batch[0].size
+        if count:
+            batch[0], batch[1], values[0], values[1] = ranks, offsets, new, 0 if old is None else old
+            call = _entry_point("MPI_Fetch_and_op" if old is None else "MPI_Compare_and_swap")
+            handles = _HANDLE_BYTES, self._win.handle, _datatype(dtype).handle, op.handle
+            if status := kernels.issue_atomics(
+                call, _entry_point("MPI_Win_flush_all"), *handles, old is not None, batch, count
+            ):
+                raise MPI.Exception(status)
+            self.team.meter.batch(kind, batch[0].ravel(), dtype.itemsize)
+            self.team.meter.current.operations["flush"] += -(-count // kernels.ATOMICS_PER_FLUSH)
+        return values[2]
 
 
 @cache

@@ -4,7 +4,8 @@
 2. A k-mer enters its owner's table only once the owner's filter has seen it before.
 3. The k-mers in the tables are counted exactly, with their votes.
 
-A false positive of a filter costs a slot, never a result: pass 3 finds that k-mer's count to be 1.
+A false positive of a filter costs a slot, never a result: pass 3 finds that k-mer's count to be 1. Owners
+are chosen by hash, as in the paper.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,24 +13,26 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..dht.exchange import Aggregator
+from ..dht.memory import Budget
 from ..dht.native import Array, kernels
 from ..dht.routing import take
 from ..dht.sketches import BloomFilter, HyperLogLog
-from ..dht.slots import Slots
+from ..dht.slots import Slots, hash_owners
 from . import kmers
 from .kmers import LARGEST_COUNT, Counts
 from .reader import Reader
 
 _VALUE_WORDS = 5  # tally.c gives the layout
+_WHILE_GROWING = 4  # times its size: the old table, and the new one
 _COUNT_FIELD = np.uint64(127)
 
 
 class BloomCounter:
     """Creating it is collective, and reads the input. With `keep_singles` the filter admits everything."""
 
-    def __init__(self, reader: Reader, k: int, owners: Callable[[Array], Array], keep_singles: bool) -> None:
+    def __init__(self, reader: Reader, k: int, keep_singles: bool, budget: Budget) -> None:
         self._reader, self._team, self._k, self._words = reader, reader.team, k, kmers.words_for(k)
-        self._owners, self._keep_singles = owners, keep_singles
+        self._keep_singles, self._budget = keep_singles, budget
         sketch = HyperLogLog()
         for rows in self._tallies():
             sketch.add(rows, self._words)
@@ -72,7 +75,7 @@ class BloomCounter:
     def _send_all(self, consume: Callable[[Array], None]) -> None:
         stores = Aggregator(self._team, lambda frame: consume(frame.view(np.uint64).reshape(-1, self._words + 1)))
         for rows in self._tallies():
-            stores.store(rows, self._owners(rows[:, : self._words]))
+            stores.store(rows, hash_owners(rows, self._words, self._team.size))
         stores.finish()
 
     def _admit(self, rows: Array) -> None:
@@ -82,6 +85,7 @@ class BloomCounter:
         entries = np.zeros((len(keys), self._words + _VALUE_WORDS), np.uint64)
         entries[:, : self._words] = keys
         while len(entries := entries[self._slots.insert(entries) :]):
+            self._budget.foresee(_WHILE_GROWING * self._slots.rows.nbytes, 1, "the table of repeated k-mers")
             self._slots = self._slots.grown(self._team.tuning.batch_rows)
 
     def _add(self, rows: Array) -> None:

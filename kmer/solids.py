@@ -12,7 +12,7 @@ from ..dht.exchange import exchange
 from ..dht.job import Job
 from ..dht.memory import Budget
 from ..dht.native import Array
-from ..dht.paths import PathLike
+from ..dht.paths import PathLike, format_of
 from ..dht.routing import records
 from ..dht.slots import Slots
 from ..errors import InputError, UsageError
@@ -23,12 +23,14 @@ from .kmers import Counts, Minimizers
 from .options import DEFAULT_K, DEFAULT_MIN_COUNT, DEFAULT_MIN_QUALITY, CountOptions
 from .pipes import rereadable
 from .reader import Reader
-from .sources import Content, Source, open_sources
+from .sources import Access, Content, Source, open_sources
 
 log = logging.getLogger(__name__)
 
 Parts = Iterator[tuple[Counts, float]]  # each with the share of this rank's that is done
 
+_PLACEMENT_OF = {"bins": "minimizer", "bloom": "hash"}  # where each counter leaves its k-mers
+_ARROW_BYTES = 96 << 20  # PyArrow itself, and a row group
 _FEW_SOLID = 0.05  # of the distinct k-mers, and
 _FEW_OCCURRENCES = 0.2  # of their occurrences
 
@@ -53,7 +55,6 @@ class Solids:
         format: str | None = None,
     ) -> None:
         self.team, self._options, self._votes = job.team, options, votes
-        self.budget = Budget(self.team, options.max_memory)
         self.stranded, self.has_counts, self.has_qualities = format == "cs267", True, False
         self.histogram, self._solid = histogram.empty(), 0
         self.totals: dict[str, int] = {}  # reads, bases and k-mers, where they are known
@@ -62,6 +63,9 @@ class Solids:
             self.min_quality = 0
         sources = open_sources(self.team, inputs)
         job.protect([source.path for source in sources])
+        paths = [path for path in job.outputs if path is not None]
+        arrow = any(source.access is Access.PARQUET for source in sources) or "parquet" in map(format_of, paths)
+        self.budget = Budget(self.team, options.max_memory, _ARROW_BYTES * arrow)
         self.name = sources[0].name + (" and the other inputs" if len(sources) > 1 else "")
         keeps_pipes = options.counter == "bins" and format is None
         saving = nullcontext(sources) if keeps_pipes else rereadable(self.team, sources, options.tmp_dir)
@@ -93,7 +97,7 @@ class Solids:
 
     def placed_parts(self) -> Parts:
         """Collective: each rank gets the solid k-mers that it owns."""
-        if self._counted and (self._options.placement == "minimizer" or self._options.counter == "bloom"):
+        if self._counted and self._options.placement == _PLACEMENT_OF[self._options.counter]:
             yield from self.parts()
             return
         words = kmers.words_for(self.k)
@@ -135,7 +139,7 @@ class Solids:
 
         def scan() -> BinCounter | BloomCounter:
             if options.counter == "bloom":
-                return BloomCounter(reader, self.k, self.owners, keep_singles=options.min_count == 1)
+                return BloomCounter(reader, self.k, options.min_count == 1, self.budget)
             return BinCounter(reader, Minimizers.choose(self.k, team.size), self.budget.spare() // 2, options.tmp_dir)
 
         with team.meter.stage("scan"):
@@ -153,7 +157,7 @@ class Solids:
             self._take_valley(team.allreduce(own))
         if self.min_count == 1 and options.counter == "bloom":  # its filter has dropped what is now wanted
             with team.meter.stage("scan"):
-                counter = reader.run(lambda: BloomCounter(reader, self.k, self.owners, keep_singles=True))
+                counter = reader.run(lambda: BloomCounter(reader, self.k, True, self.budget))
         return counter.counts(self.min_count, self.histogram)
 
     def _take_valley(self, counts: Array) -> None:

@@ -19,8 +19,8 @@ VOTES_NEEDED = {"uu": Votes.BY_QUALITY, "overlap": Votes.NONE, "reads": Votes.AL
 _ONE_WAY = np.isin(np.arange(16), [1, 2, 4, 8])
 _IS_UU = np.outer(_ONE_WAY, _ONE_WAY).ravel()
 
-# Peak memory, measured: for each fragment that the backend sees, and for each k-mer in the junction table.
-_BYTES_PER_FRAGMENT, _BYTES_PER_LETTER, _BYTES_PER_JUNCTION_WORD = 150, 3, 20
+# Peak memory, as measured. A node is a fragment that the backend sees.
+_BYTES_PER_FRAGMENT, _BYTES_PER_LETTER, _BYTES_PER_NODE, _BYTES_PER_JUNCTION_WORD = 80, 3, 150, 20
 
 
 class Nodes(NamedTuple):
@@ -46,10 +46,11 @@ def nodes_of(solids: Solids, graph: str) -> Iterator[tuple[Nodes, float]]:
 def fragments_of(solids: Solids, graph: str, local_merge: bool) -> Fragments:
     """Collective: this rank's nodes, with those that it can join alone joined if `local_merge`."""
     team, parts, size = solids.team, [], 0
+    each = _BYTES_PER_FRAGMENT + _BYTES_PER_NODE * (1 - local_merge / team.size)
     with team.meter.stage("count"):
         for nodes, share in nodes_of(solids, graph):
             parts.append(part := Fragments.of_kmers(solids.k, *nodes, merge=local_merge, stranded=solids.stranded))
-            size += _BYTES_PER_FRAGMENT * len(part) + _BYTES_PER_LETTER * len(part.letters.data)
+            size += int(each * len(part)) + _BYTES_PER_LETTER * len(part.letters.data)
             solids.budget.foresee(size, share, "the graph of the solid k-mers")
     with team.meter.stage("merge"):
         fragments = Fragments.concatenate(solids.k, parts, solids.stranded)

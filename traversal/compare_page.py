@@ -65,7 +65,8 @@ def render(runs: list[Run], subject: str) -> str:
 <h1>Traversal backends on one graph</h1>
 <p>{escape(subject)}. All {len(runs)} runs gave the same chains.</p>
 <h2>Time</h2>
-<p>The backend alone, on the slowest rank. Bars are medians, and dots are the repeats.</p>
+<p>The backend alone, on the slowest rank. Bars are medians, and dots are the repeats. On one rank the local merge
+leaves a backend nothing to do.</p>
 {_times(settings)}
 <h2>Active nodes by round</h2>
 <p>On {widest[0]["ranks"]} rank(s). The walk has no rounds: it shows seeds and walkers left at each step.</p>

@@ -101,7 +101,7 @@ def _shared_kmers(reader: Reader, firsts: dict[Piece, int], settings: PartitionO
     table, edges, held = Table(team, words, words + 2), [], 0
     with team.meter.stage("table"):
         for keys, reads, first in occurrences():
-            budget.foresee(3 * 8 * (words + 2) * (table.slots.size + len(keys)), 1, "the table of all k-mers")
+            budget.foresee(5 * 8 * (words + 2) * (table.slots.size + len(keys)), 1, "the table of all k-mers")
             rows = np.column_stack([keys, (first + reads).view(np.uint64), np.ones(len(keys), np.uint64)])
             table.insert([rows], combine=combine)
     with team.meter.stage("edges"):
