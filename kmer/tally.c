@@ -37,6 +37,8 @@ int64_t tally_codes(const uint8_t *codes, int64_t count, int k, uint64_t *rows) 
 void add_tallies(const uint64_t *rows, const int64_t *found, int64_t count, int k, uint64_t *slots) {
     int words = words_for(k);
     for (int64_t i = 0; i < count; i++) {
+        if (i + 16 < count && found[i + 16] >= 0)
+            __builtin_prefetch(slots + (found[i + 16] + 1) * (words + VALUE_WORDS) - 2);
         if (found[i] < 0) continue;
         uint64_t fields = rows[i * (words + 1) + words];
         uint32_t *sums = (uint32_t *)(slots + found[i] * (words + VALUE_WORDS) + words);
