@@ -3,6 +3,7 @@
 Each layer declares what Python may call in its `kernels.h`. No MPI header or library is needed.
 """
 
+import os
 import re
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from cffi import FFI
 
 LAYERS = [Path("dht"), Path("kmer"), Path("traversal")]
 HEADERS = [layer / "kernels.h" for layer in LAYERS]
+OPTIMISE = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O3"]
 
 builder = FFI()
 for header in HEADERS:
@@ -20,5 +22,5 @@ builder.set_source(
     sources=sorted(str(path) for layer in LAYERS for path in layer.glob("*.c")),
     depends=sorted(str(path) for layer in LAYERS for path in layer.glob("*.h")),
     include_dirs=["."],
-    extra_compile_args=["-O3", "-std=gnu11", "-Wall", "-Wextra", "-fvisibility=hidden"],
+    extra_compile_args=[*OPTIMISE, "-std=gnu11", "-Wall", "-Wextra", "-fvisibility=hidden"],
 )

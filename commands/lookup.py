@@ -1,7 +1,6 @@
 """`contigo query` and `contigo serve`. With --server, no MPI is loaded."""
 
 import os
-import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -74,12 +73,12 @@ def serve(
 
 
 def _print(parts: Iterable[Array]) -> None:
-    with blaming(STANDARD_OUTPUT), suppress(BrokenPipeError):  # `| head` has seen enough
+    # Not sys.stdout, which would try a failed write again at exit. A broken pipe means that `head` has seen enough.
+    with blaming(STANDARD_OUTPUT), suppress(BrokenPipeError), open(os.dup(1), "wb") as out:
         for part in parts:
             if interruption.is_set():
                 raise KeyboardInterrupt
-            sys.stdout.buffer.write(part.data)
-        sys.stdout.buffer.flush()
+            out.write(part.data)
 
 
 def _read(path: str) -> bytes:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..errors import ContigoError, interruption
+from ..errors import ContigoError, UsageError, interruption
 from .meter import Meter
 from .mpi import MPI, check_launcher
 from .native import Array
@@ -41,9 +41,11 @@ class Team:
     """A private copy of a communicator, with its windows and its meter. Creating it is collective."""
 
     def __init__(self, comm: MPI.Intracomm | None = None) -> None:
-        if comm is None:
+        comm = MPI.COMM_WORLD if comm is None else comm
+        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+            raise UsageError(f"an MPI intracommunicator is needed, not {comm!r}")
+        if comm == MPI.COMM_WORLD:
             check_launcher()
-            comm = MPI.COMM_WORLD
         self.tuning = Tuning.from_environment()
         self.comm = comm.Dup()
         self.rank: int = comm.rank
@@ -62,6 +64,8 @@ class Team:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, GeneratorExit):  # its owner was dropped unfreed; the garbage collector is not collective
+            return
         try:
             with self.together():
                 if error is not None:

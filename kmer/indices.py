@@ -1,5 +1,6 @@
 """K-mer indices on the distributed containers, after Kmerind (Pan, Flick, Jain, Liu and Aluru)."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, Generic, TypeVar
@@ -98,10 +99,17 @@ class CountIndex(_Index[HashMap | SortedMap]):
 
     @classmethod
     def load(cls, comm: MPI.Intracomm | None, path: PathLike) -> "CountIndex":
-        """Collective: what `save` or `contigo count` wrote."""
+        """Collective: what `save` wrote, or a Parquet or TSV table from `contigo count`."""
         from ..dht.parquet import Saved
+        from . import tsv_counts
         from .parquet_counts import KIND, read_counts
 
+        with Team(comm) as team:
+            k = team.from_first(lambda: tsv_counts.k_of(os.fspath(path)) if os.path.isfile(path) else None)
+        if k is not None:
+            index = cls(comm, k)
+            index.map._filled([] if team.rank else tsv_counts.read_tsv(os.fspath(path), k), 0)
+            return index
         with Team(comm) as team:
             saved = Saved(path, KIND, HashMap._KIND, SortedMap._KIND)
             if saved.kind != KIND and saved.details["notes"].get("index") != "count":

@@ -17,6 +17,7 @@ FASTA, FASTQ = kernels.FORMAT_FASTA, kernels.FORMAT_FASTQ
 END = kernels.CODE_END
 FASTQ_RECORD_LIMIT = 1 << 30  # bytes of text; a FASTA record has no limit
 BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+COUNT_LINE = re.compile(rb"([ACGTacgt]+)\t\d+[ \r]*(\n|$)")
 
 _USE_SAMTOOLS = "convert it with `samtools fastq`"
 _OTHER_FORMATS = {
@@ -26,6 +27,7 @@ _OTHER_FORMATS = {
     rb"(?i)<(!doctype|html|head|body|\?xml)": "this is an HTML or XML page, not reads: did a download fail?",
     rb"NCBI\.sra": "this is an SRA archive: convert it with `fasterq-dump`",
     rb"PK\x03\x04|(?s:.{257})ustar": "this is a zip or tar archive: unpack it first",
+    COUNT_LINE.pattern: "a TSV of counts has no votes, and serves only `query` and `serve`: count to .parquet",
     rb"PAR1": "Parquet cannot be read compressed or from a pipe",
 }
 

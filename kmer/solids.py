@@ -203,8 +203,8 @@ class Solids:
         self.k = self.team.from_first(lambda: ufx.k_of(files[0]) if files else DEFAULT_K)
         self.min_count, self.has_counts = 1, False
         self._refuse_reading_options(self.name)
-        if self._options.min_count is not None or self._options.min_quality is not None:
-            raise UsageError(f"{self.name}: a UFX file has no counts or votes for --min-count or --min-quality to test")
+        if self.team.rank == 0 and (self._options.min_count, self._options.min_quality) != (None, None):
+            log.warning("%s: it has no counts or votes, so --min-count and --min-quality have no effect", self.name)
         return ((part, 0.0) for part in ufx.read_ufx(self.team, files, self.k, self.stranded))
 
     def _refuse_reading_options(self, name: str) -> None:

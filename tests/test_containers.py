@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from contigo import UsageError
-from harness import TINY, barrier, everyone, on_ranks
+from harness import TINY, barrier, everyone, on_ranks, shared
 
 COMBINE = {
     "replace": lambda a, b: b,
@@ -230,3 +230,18 @@ def test_buffers_stay_bounded_as_ranks_are_added():
     for ranks in (2, 100, 10_000, 60_000):
         frame, depth = Tuning().stack_shape(ranks)
         assert depth >= 1 and frame * (ranks + depth) <= 20 << 20
+
+
+@on_ranks(2)
+def test_objects_that_are_never_freed_do_no_harm(comm, tmp):
+    import gc
+
+    from contigo.dht import HashMap
+    from contigo.traversal import Graph
+
+    path = shared(comm, tmp / "in.fa", ">\nGATTACAGATTCC\n")
+    kept = [HashMap(comm), Graph(comm, path, k=11, min_count=1)]
+    assert [item.size() for item in kept] == [0, 3]
+    if comm.rank:
+        kept.clear()
+        gc.collect()

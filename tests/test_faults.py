@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -37,11 +38,19 @@ def job(tmp_path):
     yield ["unitigs", tmp_path / "in.fq", "-k", "21", "--clean", "-o", tmp_path / "out.fa"]
     assert (tmp_path / "out.fa").read_text() == "earlier"
     assert not list(tmp_path.glob(".*"))
-    deadline = time.monotonic() + 5  # another job on this machine may be making a window just now
-    left = set(Path("/dev/shm").iterdir()) - before
-    while (left := left & set(Path("/dev/shm").iterdir())) and time.monotonic() < deadline:
+    deadline, left = time.monotonic() + 5, set(Path("/dev/shm").iterdir()) - before
+    while (left := {path for path in left if path.exists() and not in_use(path)}) and time.monotonic() < deadline:
         time.sleep(0.1)
     assert not left
+
+
+def in_use(path):
+    """By another job on this machine."""
+    for maps in Path("/proc").glob("[0-9]*/maps"):
+        with suppress(OSError):
+            if str(path) in maps.read_text():
+                return True
+    return False
 
 
 @pytest.mark.smoke

@@ -15,7 +15,7 @@ import reference
 import samples
 from contigo import ContigoError
 from contigo.client import Client
-from harness import CONTIGO, contigo, errors_in, needs, started
+from harness import CONTIGO, contigo, errors_in, needs, run, started
 
 K = 33
 READS = samples.awkward_reads(13, K)
@@ -113,3 +113,17 @@ def test_any_other_address_needs_a_token_and_tls(table, tmp_path):
                 Client(address, token=wrong, tls_roots=Path(certificate).read_bytes())
         options = ["--server", address, "--tls-roots", certificate, "--token-file", token]
         assert contigo("query", *options, table.with_name("queries.fa")).stdout == LINES
+
+
+def test_a_closed_pipe_ends_a_query_quietly(table):
+    done = run(["bash", "-c", 'set -o pipefail; "$@" | head -1', "bash", *CONTIGO, "query", table, "A" * 50_000])
+    assert (done.stdout.count("\n"), done.stderr) == (1, "")
+
+
+def test_query_takes_a_tsv_table_too(table, tmp_path):
+    tsv, queries = tmp_path / "table.tsv", table.with_name("queries.fa")
+    tsv.write_text("\ufeff" + reference.table(READS, K, 2).replace("\n", "\r\n").rstrip())
+    assert contigo("query", tsv, queries, ranks=2).stdout == LINES
+    assert "no votes" in contigo("contigs", tsv, "-o", "-", status=1).stderr
+    tsv.write_text(reference.table(READS, K, 2) + "T" * K + "\t1\n")
+    assert "canonical" in errors_in(contigo("query", tsv, queries, ranks=2, status=1).stderr)[0]
