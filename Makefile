@@ -63,5 +63,5 @@ $(VENV)/.notebooks: EXTRAS := [notebooks]
 $(VENV)/.installed $(VENV)/.dev $(VENV)/.notebooks: $(filter-out %.py,$(SOURCES)) setup.py build_kernels.py
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".$(EXTRAS)" $(MPI)
-	$(BIN)/python -m compileall -q $(filter %.py,$(SOURCES))
-	touch $@ $(VENV)/.installed
+	@$(BIN)/python -m compileall -q $(filter %.py,$(SOURCES))
+	@touch $@ $(VENV)/.installed

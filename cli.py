@@ -1,5 +1,6 @@
 """The `contigo` command: parses, calls one function, prints."""
 
+import gc
 import os
 import sys
 import traceback
@@ -16,6 +17,7 @@ DONE, FAILED, BAD_USAGE, INTERRUPTED = 0, 1, 2, 130
 
 def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no BLAS is used, and its threads are slow to start
+    gc.set_threshold(50_000)  # imports make many objects, and arrays make no cycles
     launch.keep_freed_memory()
     command, options = parse(sys.argv[1:])
     signals.watch(INTERRUPTED)

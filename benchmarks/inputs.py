@@ -62,7 +62,7 @@ def tenfold(folder: Path) -> list[Path]:
 
 def genomes(folder: Path) -> list[Path]:
     """All 16 references of ragout-examples in one FASTA file, 48 Mb."""
-    path = folder / "genomes.fa"
+    path = folder / "references.fa"
     if not path.exists():
         parts = (gzip.decompress(source.read_bytes()) for source in sorted(GENOMES.glob("*/references/*.fasta.gz")))
         path.write_bytes(b"".join(part.rstrip() + b"\n" for part in parts))
