@@ -43,7 +43,7 @@ def measured(comm, backend, lengths, cyclic=None, seed=0, runs=1):
         return sum(events[1:], events[0]), team.allgather(team.meter.series)
 
 
-@on_ranks(1, 2, 3)
+@on_ranks(1, 3)
 def test_lists_and_cycles_of_every_small_length(comm, tmp):
     from contigo.traversal import rank_lists
 

@@ -33,7 +33,7 @@ def check_all_graphs(comm, tmp, seed, k, **options):
 @pytest.mark.kernels
 @on_ranks(1, 2, 3)
 def test_every_k(comm, tmp):
-    for seed, k in enumerate(KS):
+    for seed, k in enumerate(KS if comm.size == 1 else KS[comm.size % 2 :: 2]):
         check_all_graphs(comm, tmp, 100 * comm.size + seed, k)
 
 

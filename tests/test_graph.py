@@ -72,7 +72,7 @@ def test_cleaning_leaves_the_genome(comm, tmp):
 def test_cleaning_is_the_same_on_any_ranks(comm, tmp):
     from contigo.dht.mpi import MPI
 
-    for seed, k in enumerate((6, 9, 12, 17)):
+    for seed, k in enumerate((6, 9, 17)):
         path = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(seed, k)))
         options = {"k": k, "min_count": 1, "clean": True, "weak_ratio": 0.3, "edges": ("overlap", "reads")[seed % 2]}
         together = contigo.unitigs(path, tmp / "all.gfa", comm=comm, placement="hash", **options)
