@@ -62,13 +62,14 @@ def _trials(window: Window, target: int) -> dict[str, tuple[Callable[[int], bool
         return bool(bulk[0] == bulk[words - 1] == i + 1)
 
     def indexed(i: int) -> bool:
-        window.scatter(ranks, offsets[::-1], offsets + i)
-        return np.array_equal(window.gather(ranks, offsets, np.int64), offsets[::-1] + i)
+        window.put(offsets + i, target, 0)
+        window.flush()
+        return np.array_equal(window.gather(ranks, offsets[::-1], np.int64), offsets[::-1] + i)
 
     return {
         "put or get, 8 bytes": (lambda i: put_and_get(i, 1), 2),
         "put or get, 1 MB": (lambda i: put_and_get(i, len(bulk)), 2),
-        "  indexed, an element": (indexed, 2 * _BATCH),
+        "indexed get, an element": (indexed, _BATCH),
         "fetch-and-add": (lambda i: window.fetch_add(target, 0, 1)[0] == i, 1),
         "swap": (lambda i: window.swap(target, 0, i + 1)[0] == i, 1),
         "compare-and-swap": (lambda i: window.compare_swap(target, 0, i, i + 1)[0] == i, 1),

@@ -12,7 +12,7 @@ int issue_atomics(uintptr_t atomic, uintptr_t flush_all, int handle_bytes, uintp
                   uintptr_t op, bool compares, int64_t *batch, int64_t count);
 
 /* routing.c */
-bool count_groups(const int32_t *groups, int64_t count, int64_t *sizes, int32_t group_count);
+int32_t count_groups(const int32_t *groups, int64_t count, int64_t *sizes, int64_t *starts, int32_t group_count);
 void group_rows(const void *rows, int64_t width, const int32_t *groups, int64_t count, int64_t *cursors,
                 bool forward, void *result);
 void take_rows(const void *rows, int64_t width, const int64_t *indices, int64_t count, void *result);

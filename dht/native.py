@@ -45,15 +45,17 @@ class _Kernels:
 
     @staticmethod
     def _accepting_arrays(function: Any) -> Callable[..., Any]:
-        converters: list[Any] = [_pointer_converter(ctype) for ctype in ffi.typeof(function).args]
+        converters = enumerate(map(_pointer_converter, ffi.typeof(function).args))
+        pointers = [(place, convert) for place, convert in converters if convert]
 
         def call(*arguments: Any) -> Any:
-            return function(
-                *[
-                    convert(value) if isinstance(value, np.ndarray) else ffi.NULL if value is None else value
-                    for convert, value in zip(converters, arguments, strict=True)
-                ]
-            )
+            values = list(arguments)
+            for place, convert in pointers:
+                if isinstance(value := values[place], np.ndarray):
+                    values[place] = convert(value)
+                elif value is None:
+                    values[place] = ffi.NULL
+            return function(*values)
 
         return call
 

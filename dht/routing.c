@@ -12,13 +12,16 @@
     default: { const int64_t WIDTH = (width); __VA_ARGS__; }                                        \
     }
 
-/* Adds to `sizes`. Returns false if a group is out of range. */
-bool count_groups(const int32_t *groups, int64_t count, int64_t *sizes, int32_t group_count) {
+/* Fills `sizes`, from zeros, and their running sum. Returns how many groups are used, or -1 if one is out of range. */
+int32_t count_groups(const int32_t *groups, int64_t count, int64_t *sizes, int64_t *starts, int32_t group_count) {
     for (int64_t i = 0; i < count; i++) {
-        if (UNLIKELY((uint32_t)groups[i] >= (uint32_t)group_count)) return false;
+        if (UNLIKELY((uint32_t)groups[i] >= (uint32_t)group_count)) return -1;
         sizes[groups[i]]++;
     }
-    return true;
+    int32_t used = 0;
+    starts[0] = 0;
+    for (int32_t i = 0; i < group_count; i++) starts[i + 1] = starts[i] + sizes[i], used += sizes[i] > 0;
+    return used;
 }
 
 /* Row i goes to (or, backward, comes from) the next place of its group. */

@@ -50,11 +50,11 @@ class Route:
     """A stable grouping of items by destination, and the way back."""
 
     def __init__(self, destinations: Array, count: int) -> None:
-        self.counts = np.zeros(count, np.int64)
+        self.counts, self.starts = np.zeros(count, np.int64), np.empty(count + 1, np.int64)
         self._destinations = np.ascontiguousarray(destinations, np.int32)
-        if not kernels.count_groups(self._destinations, len(destinations), self.counts, count):
+        self._used = kernels.count_groups(self._destinations, len(destinations), self.counts, self.starts, count)
+        if self._used < 0:
             raise ValueError(f"a destination lies outside 0 to {count - 1}")
-        self.starts = offsets_of(self.counts)
 
     def arrange(self, items: Array) -> Array:
         return self._move(items, forward=True)
@@ -68,14 +68,14 @@ class Route:
 
     def groups(self) -> Iterator[tuple[int, slice]]:
         """Each destination that has items, and where they lie once arranged."""
-        for group in np.flatnonzero(self.counts).tolist():
+        for group in self.counts.nonzero()[0].tolist():
             yield group, slice(int(self.starts[group]), int(self.starts[group + 1]))
 
     def _move(self, items: Array, forward: bool) -> Array:
         if len(items) != len(self._destinations):
             raise ValueError(f"{len(items)} items for {len(self._destinations)} destinations")
         items = np.ascontiguousarray(items)
-        if self.counts.max() == len(items):
+        if self._used <= 1:
             return items
         result, cursors = np.empty_like(items), self.starts.copy()
         kernels.group_rows(items, items[:1].nbytes, self._destinations, len(items), cursors, forward, result)

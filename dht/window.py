@@ -99,29 +99,20 @@ class Window:
 
     def gather(self, ranks: Array, offsets: Array, dtype: DTypeLike) -> Array:
         """The item at each (rank, offset), fetched with one indexed get for each rank."""
-        route = Route(ranks, self.team.size)
-        items = np.empty(len(ranks), dtype)
-        self._indexed("get", self._win.Get, route, offsets, items)
-        return route.restore(items)
-
-    def scatter(self, ranks: Array, offsets: Array, items: Array) -> None:
-        """Store each item at its (rank, offset), with one indexed put for each rank."""
-        route = Route(ranks, self.team.size)
-        self._indexed("put", self._win.Put, route, offsets, route.arrange(items))
-
-    def _indexed(self, kind: str, call: Any, route: Route, offsets: Array, items: Array) -> None:
+        route, items = Route(ranks, self.team.size), np.empty(len(ranks), dtype)
         if not len(items):
-            return
-        offsets, width = route.arrange(offsets), items[:1].nbytes
+            return items
+        offsets, data, width = route.arrange(offsets), as_bytes(items), items.nbytes // len(items)
         step = max(1, min(self.team.tuning.transfer_bytes // width, 1 << 16))
         for rank, group in route.groups():
             for start in range(group.start, group.stop, step):
-                part = slice(start, min(start + step, group.stop))
-                places = MPI.BYTE.Create_hindexed_block(width, offsets[part].tolist()).Commit()
-                call([as_bytes(items[part]), MPI.BYTE], rank, (0, 1, places))
+                stop = min(start + step, group.stop)
+                places = MPI.BYTE.Create_hindexed_block(width, offsets[start:stop].tolist()).Commit()
+                self._win.Get([data[start * width : stop * width], MPI.BYTE], rank, (0, 1, places))
                 places.Free()
-                self.team.meter.operation(kind, rank, items[part].nbytes)
+                self.team.meter.operation("get", rank, (stop - start) * width)
         self.flush()
+        return route.restore(items)
 
     def fetch_add(self, ranks: ArrayLike, offsets: ArrayLike, amounts: ArrayLike) -> Array:
         """Add atomically to each word, and return what it held before."""

@@ -39,8 +39,10 @@ void scanner_free(scanner *self);
 int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *cursors, const int64_t *limits);
 int32_t scan_finish(scanner *self, int64_t *cursors, const int64_t *limits);
 int64_t scanned_kmers(const scanner *self);
-void place_kmers(minimizer_scheme scheme, const uint64_t *kmers, int64_t count, int32_t ranks,
-                 int32_t *owners, uint16_t *bins);
+
+/* minimizers.c */
+void place_kmers(minimizer_scheme scheme, const uint64_t *kmers, int64_t count, int32_t ranks, int32_t *owners,
+                 uint16_t *bins);
 
 /* count.c */
 enum { BUCKETS = 256, LONGEST_RECORD = 160 };

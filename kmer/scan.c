@@ -5,12 +5,12 @@
  * Those passes are vectorised. What is left is one short, branch-free step for each record.
  *
  * Only k-mers with a code on both sides are taken, so consecutive streams overlap by k + 1 codes. */
+#include "minimizers.h"
 #include "records.h"
 
 #include <stdlib.h>
 
 enum { SLICE = 2048, PADDED = SLICE + 128, CACHED_REPEATS = 4096 };
-static const uint32_t SALT = 0x2d1b54a3, MULTIPLIER = 0x9e3779b1; /* the salt keeps poly-A from being least */
 
 /* A record from a tandem repeat, and the copies of it that have not been sent. */
 typedef struct {
@@ -33,14 +33,6 @@ struct scanner {
     _Alignas(32) uint32_t hashes[PADDED], minimizers[PADDED];
     repeat repeats[CACHED_REPEATS];
 };
-
-INLINE uint32_t hash_mmer(uint32_t forward, uint32_t reverse) { return (MIN(forward, reverse) ^ SALT) * MULTIPLIER; }
-
-/* Least hashes are all small, so they are mixed again: the top bits pick the owner, the low ones the bin. */
-INLINE uint64_t spread(uint32_t minimizer) {
-    uint64_t product = minimizer * UINT64_C(0xbf58476d1ce4e5b9);
-    return product ^ product >> 29;
-}
 
 INLINE uint64_t reverse_bits(uint64_t word) {
     word = reverse_bases(word);
@@ -305,29 +297,4 @@ int32_t scan_finish(scanner *self, int64_t *cursors, const int64_t *limits) {
     buffers out = {cursors, limits, self->ranks, -1};
     for (int i = 0; i < CACHED_REPEATS && send_copies(&self->repeats[i], self->scheme.k, &out); i++) {}
     return out.full;
-}
-
-/* The least hash among the m-mers of a k-mer's window. Complemented, a k-mer's words are its reverse
- * complement with the first base lowest, which is how a slice is packed. */
-INLINE uint32_t minimizer_of(minimizer_scheme scheme, const uint64_t *kmer, int words) {
-    uint64_t reverse[MAX_WORDS], packed[2][MAX_WORDS + 2];
-    reverse_complement(kmer, scheme.k, words, reverse);
-    for (int i = 0; i < words; i++) packed[0][i] = ~reverse[words - 1 - i], packed[1][i] = ~kmer[words - 1 - i];
-    packed[0][words] = packed[1][words] = 0;
-    uint32_t least = UINT32_MAX, mask = (uint32_t)low_bits(2 * scheme.m);
-    for (int at = scheme.margin, mirror = scheme.k - scheme.m; at < scheme.margin + scheme.window; at++) {
-        uint64_t forward = words == 1 ? packed[0][0] >> 2 * at : load_bits(packed[0], 2 * at);
-        uint64_t backward = words == 1 ? packed[1][0] >> 2 * (mirror - at) : load_bits(packed[1], 2 * (mirror - at));
-        least = MIN(least, hash_mmer(forward & mask, backward & mask));
-    }
-    return least;
-}
-
-/* The owner and the bin that the scan gives each k-mer. */
-void place_kmers(minimizer_scheme scheme, const uint64_t *kmers, int64_t count, int32_t ranks,
-                 int32_t *owners, uint16_t *bins) {
-    WITH_WORDS(words_for(scheme.k), for (int64_t i = 0; i < count; i++) {
-        uint64_t place = spread(minimizer_of(scheme, kmers + i * W, W));
-        owners[i] = (int32_t)scale(place, ranks), bins[i] = (uint16_t)place;
-    });
 }

@@ -4,7 +4,7 @@ For each node:       its used flag, which is 0 or 1 + the subcontig that claimed
                      its two links and its weight (read only)
 For each subcontig:  its lock (compare-and-swap)
                      its holder, 1 + the subcontig that it is now part of, or 0 (swap and load)
-                     its SUMMARY (put and get, under the lock)
+                     its SUMMARY (under the lock: its own rank stores it, and any rank gets it)
 
 A subcontig has coordinates of its own, in which its seed runs from 0 to the seed's weight.
 """
@@ -19,7 +19,10 @@ from ..lists import Lists, Ranking
 ACTIVE, ABORTED = 0, 1  # a COMPLETE subcontig has no neighbour, so nobody reads its state
 NOBODY = -1
 
-NODE = np.dtype([("links", np.int64, 2), ("weight", np.int64)])
+NODE = np.dtype(
+    [("left", np.int64), ("weight", np.int64), ("right", np.int64)]
+)  # a walker reads two neighbours of these
+_TWO_WORDS = np.dtype((np.int64, 2))
 SUMMARY = np.dtype(
     [
         ("state", np.int64),
@@ -29,6 +32,7 @@ SUMMARY = np.dtype(
         ("bounds", np.int64, 2),  # and the coordinate there
     ]
 )
+SIDE_FIELDS = ("tips", "nexts", "claimers", "bounds")
 _LOCK, _HOLDER, _SUMMARY = 0, 8, 16
 _RECORD_BYTES = _SUMMARY + SUMMARY.itemsize
 
@@ -41,7 +45,7 @@ class Shared:
         self._subcontigs = Window(lists.team, len(lists) * _RECORD_BYTES, zeroed=False)
         self._nodes = Window(lists.team, len(lists) * (8 + NODE.itemsize))
         own = self._nodes.local[8 * len(lists) :].view(NODE)
-        own["links"], own["weight"] = lists.links, lists.weights
+        (own["left"], own["right"]), own["weight"] = lists.links.T, lists.weights
         self._nodes.end_phase()
 
     def free(self) -> None:
@@ -64,9 +68,13 @@ class Shared:
         """Which of this rank's nodes are claimed by now."""
         return self._nodes.load_own(0, len(self._lists)) != 0
 
-    def nodes(self, nodes: Array) -> Array:
-        owners, indices = self._locate(nodes)
-        return self._nodes.gather(owners, 8 * self._counts[owners] + NODE.itemsize * indices, NODE)
+    def through(self, ends: Array) -> tuple[Array, Array]:
+        """For each end by which a node is entered: the end that its other side joins, and its weight."""
+        owners, indices = self._locate(ends >> 1)
+        places = 8 * (self._counts[owners] + 3 * indices + (~ends & 1))
+        words = self._nodes.gather(owners, places, _TWO_WORDS)
+        side = ends & 1
+        return np.where(side, words[:, 0], words[:, 1]), np.where(side, words[:, 1], words[:, 0])
 
     def try_lock(self, subcontigs: Array, walkers: Array) -> Array:
         return try_lock(self._subcontigs, *self._field(subcontigs, _LOCK), walkers + 1)
@@ -84,8 +92,11 @@ class Shared:
     def summaries(self, subcontigs: Array) -> Array:
         return self._subcontigs.gather(*self._field(subcontigs, _SUMMARY), SUMMARY)
 
-    def publish(self, subcontigs: Array, summaries: Array) -> None:
-        self._subcontigs.scatter(*self._field(subcontigs, _SUMMARY), summaries)
+    def abort(self, subcontigs: Array, sides: Array) -> None:
+        """Publish the summaries of subcontigs that were made here, for whoever next holds their locks."""
+        words = self._subcontigs.local.view(np.int64).reshape(-1, _RECORD_BYTES // 8)[:, _SUMMARY // 8 :]
+        words[subcontigs - self._lists.first] = np.column_stack([np.full(len(subcontigs), ABORTED), *sides])
+        self._subcontigs.sync()
 
     def _locate(self, numbers: Array) -> tuple[Array, Array]:
         owners = self._lists.owners(numbers)
@@ -100,11 +111,11 @@ class Ledger:
     """What this rank's walkers did, kept to themselves until the walk is over."""
 
     def __init__(self) -> None:
-        self._claims = [np.empty((0, 5), np.int64)]
+        self._claims: list[tuple[Array, ...]] = [(*np.empty((4, 0), np.int64), np.empty(0, bool))]
         self._mappings = [np.empty((0, 6), np.int64)]
 
     def claimed(self, subcontigs: Array, nodes: Array, starts: Array, weights: Array, flipped: Array) -> None:
-        self._claims.append(np.column_stack([subcontigs, nodes, starts, starts + weights, flipped]))
+        self._claims.append((subcontigs, nodes, starts, weights, flipped))
 
     def attached(self, children: Array, parents: Array, shifts: Array, signs: Array) -> None:
         """A child's coordinate x is shift + sign * x in its parent."""
@@ -131,8 +142,8 @@ class Ledger:
             above[:, 1] += above[:, 2] * shifts[inner]
             above[:, 2] *= signs[inner]
             mappings[inner] = above
-        subcontigs, nodes, starts, stops, flipped = np.concatenate(self._claims).T
+        subcontigs, nodes, starts, weights, flipped = map(np.concatenate, zip(*self._claims, strict=True))
         own = subcontigs - lists.first
         turned = signs[own] < 0
-        offsets = shifts[own] + np.where(turned, -stops, starts)
+        offsets = shifts[own] + np.where(turned, -starts - weights, starts)
         return lists.settle(nodes, Ranking(labels[own], offsets, flipped ^ turned, cyclic[own]))

@@ -20,10 +20,11 @@ import numpy as np
 from ...dht.native import Array
 from ...dht.sketches import hash_rows
 from ..lists import Lists, Ranking
-from .subcontigs import ABORTED, NOBODY, SUMMARY, Ledger, Shared
+from .subcontigs import ABORTED, NOBODY, SIDE_FIELDS, Ledger, Shared
 
 _MOST_WALKERS = 8192
-_NODES_PER_WALKER = 64  # with fewer, walkers spend more time on conflicts than on walking
+_NODES_PER_WALKER = 100  # with fewer, walkers spend more time on conflicts than on walking
+_CLAIMS_PER_STEP = 4  # settling a few conflicts costs as many calls as settling many, so they are left to add up
 _FLAGS_PER_MISS = 64  # reading this many used flags in bulk costs about one failed compare-and-swap
 
 
@@ -47,11 +48,9 @@ class Walkers:
         self.seeds = linked[np.argsort(_scramble(linked + lists.first + (seed << 40)))]
         self.misses = 0
         self.own = np.full(count, NOBODY)  # each walker's subcontig
-        self.summaries = np.zeros(count, SUMMARY)
-        self.tips, self.nexts = self.summaries["tips"], self.summaries["nexts"]
-        self.claimers, self.bounds = self.summaries["claimers"], self.summaries["bounds"]
-        self.nexts[:] = NOBODY
-        self.blockers = np.full((count, 2), NOBODY)  # the flag that stopped each side
+        # For each walker's two sides: the fields of a SUMMARY, and the flag that stopped that side.
+        self.sides = np.full((len(SIDE_FIELDS) + 1, count, 2), NOBODY)
+        self.tips, self.nexts, self.claimers, self.bounds, self.blockers = self.sides
         self.neighbours = np.full((count, 2), NOBODY)  # the subcontig that holds that node
         self.wanted = np.full((count, 4), NOBODY)  # the locks to take, in order
         self.held = np.zeros(count, np.int64)
@@ -87,23 +86,27 @@ class Walkers:
         return len(idle)
 
     def extend(self) -> int:
-        """Every side that is not stuck tries to claim its next node."""
-        who, side = np.nonzero((self.nexts >= 0) & (self.blockers < 0))
-        if not len(who):
-            return 0
-        entered, subcontigs = self.nexts[who, side], self.own[who]
-        self.blockers[who, side] = earlier = self.shared.claim(entered >> 1, subcontigs)
-        won = earlier == NOBODY
-        self.note("conflicts", subcontigs[~won], entered[~won] >> 1)
-        who, side, entered, subcontigs = who[won], side[won], entered[won], subcontigs[won]
-        nodes = self.shared.nodes(entered >> 1)
-        self.tips[who, side], self.claimers[who, side] = entered ^ 1, subcontigs
-        self.nexts[who, side] = nodes["links"][np.arange(len(who)), ~entered & 1]
-        weights = nodes["weight"]
-        self.bounds[who, side] = bounds = self.bounds[who, side] + (2 * side - 1) * weights
-        self.ledger.claimed(subcontigs, entered >> 1, bounds - side * weights, weights, entered & 1 == side)
-        self.note("claims", subcontigs, entered >> 1)
-        return len(won)
+        """Every side that is not stuck tries to claim its next few nodes."""
+        tips, nexts, claimers, bounds, blockers = self.sides.reshape(len(self.sides), -1)  # by 2 * walker + side
+        moving = np.flatnonzero((nexts >= 0) & (blockers < 0))
+        at_first = len(moving)
+        for _ in range(_CLAIMS_PER_STEP):
+            if not len(moving):
+                break
+            entered, subcontigs = nexts[moving], self.own[moving >> 1]
+            blockers[moving] = earlier = self.shared.claim(entered >> 1, subcontigs)
+            won, lost = (earlier == NOBODY).nonzero()[0], (earlier != NOBODY).nonzero()[0]
+            self.note("conflicts", subcontigs[lost], entered[lost] >> 1)
+            moving, entered, subcontigs = moving[won], entered[won], subcontigs[won]
+            nodes, side = entered >> 1, moving & 1
+            onward, weights = self.shared.through(entered)
+            tips[moving], nexts[moving], claimers[moving] = entered ^ 1, onward, subcontigs
+            starts = bounds[moving] - (1 - side) * weights
+            bounds[moving] = starts + side * weights
+            self.ledger.claimed(subcontigs, nodes, starts, weights, entered & 1 == side)
+            self.note("claims", subcontigs, nodes)
+            moving = moving[onward >= 0]
+        return at_first
 
     def look_around(self) -> int:
         """Walkers that are stuck on both sides finish, or find out which locks they need."""
@@ -168,8 +171,8 @@ class Walkers:
         shifts = self.bounds[who, side] - signs * theirs["bounds"][each, near]
         self.ledger.attached(children, self.own[who], shifts, signs)
         self.bounds[who, side] = shifts + signs * theirs["bounds"][each, far]
-        for field in ("tips", "nexts", "claimers"):
-            self.summaries[field][who, side] = theirs[field][each, far]
+        self.tips[who, side], self.nexts[who, side] = theirs["tips"][each, far], theirs["nexts"][each, far]
+        self.claimers[who, side] = theirs["claimers"][each, far]
         self.blockers[who, side] = NOBODY
         # Others can only ever meet the far tip, so one pointer changes: that of the subcontig in its flag.
         self.shared.redirect(self.claimers[who, side], self.own[who])
@@ -178,9 +181,7 @@ class Walkers:
     def abort(self, who: Array) -> None:
         if not len(who):
             return
-        summaries = self.summaries[who]
-        summaries["state"] = ABORTED
-        self.shared.publish(self.own[who], summaries)
+        self.shared.abort(self.own[who], self.sides[: len(SIDE_FIELDS), who])
         self.note("aborts", self.own[who], self.own[who])
         self.own[who] = self.nexts[who] = NOBODY
 
