@@ -51,7 +51,7 @@ fuzz:
 	printf '\0\20;c\n>a\nACGTN\r\nacgu\n\n>b\n' > build/fuzz/corpus/fasta
 	printf '\0\20ACG\tFT\nTTG AX\n' > build/fuzz/corpus/ufx
 	clang -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all tests/fuzz_parser.c \
-	    kmer/parse.c kmer/scan.c kmer/count.c kmer/ufx.c dht/machine.c -o build/fuzz/parser
+	    kmer/parse.c kmer/scan.c kmer/bins.c kmer/count.c kmer/ufx.c dht/machine.c -o build/fuzz/parser
 	cd build/fuzz && ./parser corpus -max_total_time=$(or $(SECONDS),600) -max_len=5000
 
 clean:

@@ -10,7 +10,7 @@ from itertools import chain
 
 import numpy as np
 
-from .exchange import ask, deliver, exchange
+from .exchange import deliver, exchange
 from .native import Array, kernels
 from .routing import Route, offsets_of, take
 from .sketches import HyperLogLog
@@ -117,10 +117,6 @@ class Table:
             slots.insert(rows)
         window.succeed(self.window)
         self.window, self.slots, self._capacities = window, slots, capacities
-
-    def find_together(self, keys: Array) -> Array:
-        """Collective: each key's value, looked up by its owner. For many keys it moves the fewest bytes."""
-        return ask(self.team, keys, self.owners(keys), lambda asked: self.slots.find(asked)[1])
 
     # One-sided reads
 

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import numpy as np
@@ -42,7 +42,19 @@ class Buckets:
         while len(frame := frame[kernels.file_records(frame, len(frame), self._k, self._cursors, self._limits) :]):
             self._new_chunk(int(frame[0]))
 
-    def take(self, bucket: int, keep: bool) -> list[Array]:
+    def each(
+        self, kernel: Callable[..., int], *arguments: object, keep: bool = False
+    ) -> Iterator[tuple[object, int, float]]:
+        """Run a kernel on each bucket. Yields the counter that holds its results, their number, and the share done."""
+        counter = _owned(kernels.counter_new(self._k), kernels.counter_free)
+        for bucket in range(_BUCKETS):
+            if chunks := self._take(bucket, keep):
+                places = np.array([[address(chunk) for chunk in chunks], [len(chunk) for chunk in chunks]])
+                if (results := kernel(counter, *places, len(chunks), *arguments)) < 0:
+                    raise MemoryError
+                yield counter, results, (bucket + 1) / _BUCKETS
+
+    def _take(self, bucket: int, keep: bool) -> list[Array]:
         """A bucket's records, as arrays that can be read a little past their ends."""
         self._close_chunk(bucket)
         chunks = list(self._chunks[bucket])
@@ -100,36 +112,48 @@ class Buckets:
             raise ContigoError(f"{directory}: cannot spill k-mers: {error.strerror}; see --tmp-dir") from error
 
 
+class Scan:
+    """Collective: cuts streams of codes into super-k-mers, and sends those to their owners' buckets."""
+
+    def __init__(self, team: Team, minimizers: Minimizers, buckets: Buckets) -> None:
+        self._team = team
+        self._scanner = _owned(kernels.scanner_new(minimizers.scheme, team.size), kernels.scanner_free)
+        self._stores = Aggregator(team, buckets.file)
+
+    def add(self, codes: Array, first_read: int | None = None) -> None:
+        """With a `first_read`, the stream is END and then whole reads, and each record has its read's number."""
+        if first_read is not None:
+            kernels.number_reads(self._scanner, first_read)
+        self._run(kernels.scan_codes, codes, len(codes))
+
+    def finish(self) -> int:
+        """Returns how many k-mers all ranks saw."""
+        self._run(kernels.scan_finish)
+        self._stores.finish()
+        return self._team.sum(kernels.scanned_kmers(self._scanner))
+
+    def _run(self, kernel: Callable[..., int], *arguments: object) -> None:
+        while (full := kernel(self._scanner, *arguments, self._stores.cursors, self._stores.limits)) >= 0:
+            self._stores.ship(full)
+
+
 class BinCounter:
     """Creating it is collective, and reads the input. `counts` then needs no communication."""
 
     def __init__(self, reader: Reader, minimizers: Minimizers, memory: int, tmp_dir: PathLike | None) -> None:
-        self._team, self._k = team, k = reader.team, minimizers.k
-        self._buckets = Buckets(team, k, memory, tmp_dir)
-        scanner = _owned(kernels.scanner_new(minimizers.scheme, team.size), kernels.scanner_free)
-        stores = Aggregator(team, self._buckets.file)
-        for codes in reader.codes(k):
-            while (full := kernels.scan_codes(scanner, codes, len(codes), stores.cursors, stores.limits)) >= 0:
-                stores.ship(full)
-        while (full := kernels.scan_finish(scanner, stores.cursors, stores.limits)) >= 0:
-            stores.ship(full)
-        stores.finish()
-        self.total = team.sum(kernels.scanned_kmers(scanner))
+        self._k, self._buckets = minimizers.k, Buckets(reader.team, minimizers.k, memory, tmp_dir)
+        scan = Scan(reader.team, minimizers, self._buckets)
+        for codes in reader.codes(self._k):
+            scan.add(codes)
+        self.total = scan.finish()
 
     def counts(self, min_count: int, histogram: Array, *, again: bool = False) -> Iterator[tuple[Counts, float]]:
         """This rank's solid k-mers, a bucket at a time, with the share done. Adds to `histogram`."""
-        counter = _owned(kernels.counter_new(self._k), kernels.counter_free)
-        for bucket in range(_BUCKETS):
-            chunks = self._buckets.take(bucket, keep=again)
-            if not chunks:
-                continue
-            places = np.array([[address(chunk) for chunk in chunks], [len(chunk) for chunk in chunks]])
-            solid = kernels.count_bucket(counter, *places, len(chunks), min_count, histogram, len(histogram))
-            if solid < 0:
-                raise MemoryError
+        buckets = self._buckets.each(kernels.count_bucket, min_count, histogram, len(histogram), keep=again)
+        for counter, solid, share in buckets:
             part = Counts(kmers.empty(solid, self._k), np.empty(solid, np.uint32), np.empty((solid, 8), np.uint32))
             kernels.take_counts(counter, part.kmers, part.counts, part.votes)
-            yield part, (bucket + 1) / _BUCKETS
+            yield part, share
 
 
 def _owned(pointer: object, free: object) -> object:

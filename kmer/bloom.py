@@ -17,7 +17,7 @@ from ..dht.memory import Budget
 from ..dht.native import Array, kernels
 from ..dht.routing import take
 from ..dht.sketches import BloomFilter, HyperLogLog
-from ..dht.slots import Slots, hash_owners
+from ..dht.slots import Slots, capacity_for, hash_owners
 from . import kmers
 from .kmers import LARGEST_COUNT, Counts
 from .reader import Reader
@@ -38,9 +38,10 @@ class BloomCounter:
             sketch.add(rows, self._words)
         sketch.merge(self._team)
         self._filter = BloomFilter(0 if keep_singles else sketch.estimate() // self._team.size)
-        self._slots = Slots.private(0, self._words, self._words + _VALUE_WORDS)
+        self._slots = Slots.private(0, self._words, self._words)  # keys alone, until their number is known
         self._send_all(self._admit)
         del self._filter
+        self._make_room_for_tallies()
         self._singles = self._received = 0
         self._send_all(self._add)
         self._team.meter.count("k-mers admitted", self._slots.size)
@@ -82,11 +83,18 @@ class BloomCounter:
         keys = np.ascontiguousarray(rows[:, : self._words])
         if not self._keep_singles:
             keys = take(keys, np.flatnonzero(self._filter.add(keys) | (rows[:, -1] & _COUNT_FIELD > 1)))
-        entries = np.zeros((len(keys), self._words + _VALUE_WORDS), np.uint64)
-        entries[:, : self._words] = keys
-        while len(entries := entries[self._slots.insert(entries) :]):
+        while len(keys := keys[self._slots.insert(keys) :]):
             self._budget.foresee(_WHILE_GROWING * self._slots.rows.nbytes, 1, "the table of repeated k-mers")
             self._slots = self._slots.grown(self._team.tuning.batch_rows)
+
+    def _make_room_for_tallies(self) -> None:
+        admitted, row_words = self._slots, self._words + _VALUE_WORDS
+        size = admitted.rows.nbytes + 8 * row_words * capacity_for(admitted.size)
+        self._budget.foresee(size, 1, "the table of repeated k-mers")
+        self._slots = Slots.private(admitted.size, self._words, row_words)
+        for keys in admitted.export(self._team.tuning.batch_rows):
+            self._slots.insert(np.pad(keys, ((0, 0), (0, _VALUE_WORDS))))
+            self._team.poll()
 
     def _add(self, rows: Array) -> None:
         found = self._slots.locate(np.ascontiguousarray(rows[:, : self._words]))

@@ -1,45 +1,9 @@
-/* Files super-k-mer records by bucket, and counts the k-mers of a bucket one cache-sized bin at a time.
+/* Counts the k-mers of a bucket, one cache-sized bin at a time.
  *
  * In a bin, records with the same bases are merged first, as in GGCAT: at 50x most of them are copies. The
  * copies differ in their quality verdicts, so a merged record counts, for each verdict, the copies that may
  * not vote there. Its k-mers then enter the bin's table once, with their weights. */
-#include "records.h"
-
-#include <stdlib.h>
-
-enum { BINS = 256, RECORDS_PER_BIN = 100 };
-
-/* Appends each record of a frame to its bucket's chunk. Returns the offset of the first record whose
- * chunk has no room, or `size`. Both sides have slack for the copy's last 32 bytes. */
-int64_t file_records(const uint8_t *frame, int64_t size, int k, int64_t *cursors, const int64_t *limits) {
-    int64_t at = 0;
-    while (at < size) {
-        unsigned bucket = frame[at];
-        int length = filed_size(k, frame[at + 2]);
-        int64_t cursor = cursors[bucket];
-        if (UNLIKELY(cursor + length > limits[bucket])) break;
-        __builtin_prefetch((const void *)(cursor + 96), 1);
-        __builtin_prefetch(frame + at + 1024);
-        memcpy((void *)cursor, frame + at + 1, 32);
-        for (int i = 32; UNLIKELY(i < length); i += 32) memcpy((void *)(cursor + i), frame + at + 1 + i, 32);
-        cursors[bucket] = cursor + length;
-        at += 1 + length;
-    }
-    return at;
-}
-
-typedef struct {
-    void *data;
-    size_t bytes;
-} scratch;
-
-/* Memory that grows and is kept from bin to bin. NULL if there is none. */
-static void *reserve(scratch *space, size_t bytes) {
-    if (bytes <= space->bytes && space->data) return space->data;
-    void *grown = realloc(space->data, bytes + bytes / 2 + 64);
-    if (grown) space->data = grown, space->bytes = bytes + bytes / 2 + 64;
-    return grown;
-}
+#include "bins.h"
 
 /* A merged record is a row of words: its bases with n in their top bits, its copies, and its misses.
  * A tally is a row of words too: the k-mer, its votes, and its count. */
@@ -50,57 +14,6 @@ typedef struct {
     uint32_t votes[VOTES], count, padding;
 } tally;
 enum { WEIGHT_WORDS = sizeof(weights) / 8, TALLY_WORDS = sizeof(tally) / 8 };
-
-struct counter {
-    int k;
-    scratch found, sorted, index, merged, tallies, solid;
-    int64_t solid_count;
-    uint64_t masks[MAX_RUN + 1][RECORD_WORDS]; /* of the bases of a record, by its n */
-};
-
-counter *counter_new(int k) {
-    counter *self = calloc(1, sizeof *self);
-    if (!self) return NULL;
-    self->k = k;
-    for (int n = 0; n <= MAX_RUN; n++)
-        for (int i = 0; i < RECORD_WORDS; i++) self->masks[n][i] = word_mask(base_bits(k, n), i);
-    return self;
-}
-
-void counter_free(counter *self) {
-    scratch *all[] = {&self->found, &self->sorted, &self->index, &self->merged, &self->tallies, &self->solid};
-    for (size_t i = 0; i < sizeof all / sizeof *all; i++) free(all[i]->data);
-    free(self);
-}
-
-/* An empty open-addressed index for `entries` row numbers. It is sparse, so that a probe seldom repeats. */
-static uint32_t *empty_index(counter *self, int64_t entries, int *shift) {
-    *shift = __builtin_clzll((uint64_t)entries * 4 + 16);
-    if (entries >= INT32_MAX) return NULL;
-    size_t bytes = sizeof(uint32_t) << (64 - *shift);
-    return reserve(&self->index, bytes) ? memset(self->index.data, 0, bytes) : NULL;
-}
-
-INLINE uint64_t quick_hash(const uint64_t *key, int words) {
-    uint64_t hash = 0;
-    for (int i = 0; i < words; i++) hash = ((hash << 23 | hash >> 41) ^ key[i]) * UINT64_C(0x9e3779b97f4a7c15);
-    return hash;
-}
-
-/* The row with this key, or else a new one, of zeros, after the `used` rows. Rows count from 1. */
-INLINE uint64_t *find_or_add(uint32_t *index, int shift, uint64_t *rows, size_t stride, size_t *used,
-                             const uint64_t *key, int words) {
-    for (uint64_t slot = quick_hash(key, words) >> shift;; slot = (slot + 1) & UINT64_MAX >> shift) {
-        uint64_t *row = rows + index[slot] * stride;
-        if (!index[slot]) {
-            row = rows + (index[slot] = (uint32_t)++*used) * stride;
-            copy_words(row, key, words);
-            memset(row + words, 0, 8 * (stride - words));
-            return row;
-        }
-        if (LIKELY(same_words(row, key, words))) return row;
-    }
-}
 
 /* Merges a bin's records. Returns the number of merged ones, or -1. */
 INLINE int64_t merge_records(counter *self, const uint8_t **records, int64_t count, int words) {
@@ -113,10 +26,9 @@ INLINE int64_t merge_records(counter *self, const uint8_t **records, int64_t cou
     for (int64_t i = 0; i < count; i++) {
         const uint8_t *record = records[i];
         __builtin_prefetch(records[i + 8]);
-        unsigned header = record[1], n = header & (WEIGHTED - 1);
+        unsigned header = record[1], n = header & RUN_MASK;
         uint64_t bases[RECORD_WORDS];
-        for (int j = 0; j < words; j++) bases[j] = load64(record + 2 + 8 * j) & self->masks[n][j];
-        bases[words - 1] |= (uint64_t)n << RUN_SHIFT;
+        read_bases(self, record, n, words, bases);
         uint64_t *row = find_or_add(index, shift, merged, stride, &used, bases, words);
         weights *weight = (weights *)(row + words);
         if (UNLIKELY(header & WEIGHTED || weight->copies == MAX_COPIES)) { /* a row apart, outside the index */
@@ -158,11 +70,8 @@ INLINE int64_t tally_kmers(counter *self, int64_t merged_count, int words, int b
         const uint8_t *misses = (const uint8_t *)weight->misses;
         const size_t n = bases[base_words - 1] >> RUN_SHIFT;
         const uint32_t copies = (uint32_t)weight->copies;
-        /* Bases stored first-lowest, complemented, are the reverse complement stored last-lowest. */
         uint64_t forward[MAX_WORDS], reverse[MAX_WORDS];
-        for (int j = 0; j < words; j++)
-            reverse[words - 1 - j] = ~(bases[j] >> 2 | bases[j + 1] << 62) & word_mask(2 * k, j);
-        reverse_complement(reverse, k, words, forward);
+        first_kmer(bases, k, words, forward, reverse);
         uint64_t before = ~bases[0], after = load_bits(bases, 2 * (k + 1));
         for (const uint8_t *place = MISS_BYTE; place < MISS_BYTE + n; place++, before >>= 2, after >>= 2) {
             uint64_t kmer[MAX_WORDS];
@@ -188,10 +97,10 @@ INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, uin
     int64_t distinct = merged < UINT32_MAX / (MAX_RUN * MAX_COPIES)
                            ? tally_kmers(self, merged, words, base_words, false)
                            : tally_kmers(self, merged, words, base_words, true);
-    if (distinct < 0 || !reserve(&self->solid, 8 * (size_t)stride * (self->solid_count + distinct))) return false;
+    if (distinct < 0 || !reserve(&self->results, 8 * (size_t)stride * (self->result_count + distinct))) return false;
     const uint64_t *row = self->tallies.data;
-    uint64_t *solid = self->solid.data;
-    int64_t kept = self->solid_count, singles = 0;
+    uint64_t *solid = self->results.data;
+    int64_t kept = self->result_count, singles = 0;
     for (int64_t i = 0; i < distinct; i++) {
         row += stride;
         uint32_t seen = ((const tally *)(row + words))->count;
@@ -200,7 +109,7 @@ INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, uin
         if (seen >= min_count) copy_words(solid + kept++ * stride, row, stride);
     }
     histogram[1] += singles;
-    self->solid_count = kept;
+    self->result_count = kept;
     return true;
 }
 
@@ -220,39 +129,19 @@ AVX2 DEFINE_COUNT_BIN(count_bin_avx2)
  * Returns the number of solid k-mers, for take_counts, or -1 if memory ran out. */
 int64_t count_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
                      uint32_t min_count, int64_t *histogram, int64_t histogram_size) {
-    int64_t bytes = 0, count = 0, starts[BINS + 1] = {0}, cursors[BINS];
-    for (int64_t c = 0; c < chunk_count; c++) bytes += sizes[c];
-    const uint8_t **found = reserve(&self->found, sizeof *found * (bytes / filed_size(self->k, 1)));
-    if (!found) return -1;
-    for (int64_t c = 0; c < chunk_count; c++) {
-        const uint8_t *record = (const uint8_t *)chunks[c], *end = record + sizes[c];
-        for (; record < end; record += filed_size(self->k, record[1])) {
-            __builtin_prefetch(record + 1536);
-            found[count++] = record;
-            starts[record[0] + 1]++;
-        }
-    }
-    const uint8_t **sorted = reserve(&self->sorted, sizeof *sorted * (count + 8));
-    if (!sorted) return -1;
-    for (int bin = 0; bin < BINS; bin++) starts[bin + 1] += cursors[bin] = starts[bin];
-    for (int64_t i = 0; i < count; i++) sorted[cursors[found[i][0]]++] = found[i];
-    memset(sorted + count, 0, 8 * sizeof *sorted); /* read ahead, for prefetching only */
-
-    self->solid_count = 0;
-    for (int first = 0, stop = 1; stop <= BINS; stop++) { /* small bins are counted together */
-        int64_t size = starts[stop] - starts[first];
-        if (size < RECORDS_PER_BIN && stop < BINS) continue;
-        if (!(use_avx2 ? count_bin_avx2 : count_bin_portable)(self, sorted + starts[first], size, min_count,
-                                                              histogram, histogram_size))
+    const uint8_t **records;
+    int64_t starts[BINS + 1], bins = sort_bucket(self, chunks, sizes, chunk_count, &records, starts);
+    self->result_count = 0;
+    for (int64_t bin = 0; bin < bins; bin++)
+        if (!(use_avx2 ? count_bin_avx2 : count_bin_portable)(self, records + starts[bin], starts[bin + 1] - starts[bin],
+                                                              min_count, histogram, histogram_size))
             return -1;
-        first = stop;
-    }
-    return self->solid_count;
+    return bins < 0 ? -1 : self->result_count;
 }
 
 void take_counts(const counter *self, uint64_t *kmers, uint32_t *counts, uint32_t *votes) {
-    WITH_WORDS(words_for(self->k), for (int64_t i = 0; i < self->solid_count; i++) {
-        const uint64_t *row = (const uint64_t *)self->solid.data + i * (W + TALLY_WORDS);
+    WITH_WORDS(words_for(self->k), for (int64_t i = 0; i < self->result_count; i++) {
+        const uint64_t *row = (const uint64_t *)self->results.data + i * (W + TALLY_WORDS);
         const tally *sum = (const tally *)(row + W);
         uint32_t *out = votes + i * VOTES;
         copy_words(kmers + i * W, row, W);

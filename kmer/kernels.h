@@ -36,6 +36,7 @@ typedef struct {
 typedef struct scanner scanner;
 scanner *scanner_new(minimizer_scheme scheme, int32_t ranks);
 void scanner_free(scanner *self);
+void number_reads(scanner *self, int64_t first);
 int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *cursors, const int64_t *limits);
 int32_t scan_finish(scanner *self, int64_t *cursors, const int64_t *limits);
 int64_t scanned_kmers(const scanner *self);
@@ -44,15 +45,22 @@ int64_t scanned_kmers(const scanner *self);
 void place_kmers(minimizer_scheme scheme, const uint64_t *kmers, int64_t count, int32_t ranks, int32_t *owners,
                  uint16_t *bins);
 
-/* count.c */
+/* bins.c */
 enum { BUCKETS = 256, LONGEST_RECORD = 160 };
 int64_t file_records(const uint8_t *frame, int64_t size, int k, int64_t *cursors, const int64_t *limits);
 typedef struct counter counter;
 counter *counter_new(int k);
 void counter_free(counter *self);
+
+/* count.c */
 int64_t count_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
                      uint32_t min_count, int64_t *histogram, int64_t histogram_size);
 void take_counts(const counter *self, uint64_t *kmers, uint32_t *counts, uint32_t *votes);
+
+/* sharing.c */
+int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count, uint64_t least,
+                    uint64_t most);
+void take_pairs(const counter *self, int64_t *pairs);
 
 /* kmers.c */
 enum { STRAND_SAME, STRAND_FLIPPED, STRAND_PALINDROME };

@@ -2,23 +2,26 @@
  *
  *   byte 0   the bucket, on the wire only: the owner drops it when it files the record
  *   byte 1   the bin inside the bucket
- *   byte 2   n, plus WEIGHTED
+ *   byte 2   n, plus WEIGHTED or NUMBERED
  *   bits     k + n + 1 bases of two bits, the first lowest: the k-mers, and one flanking base each side
  *   bits     2n verdicts, set where a base may not vote: the base before each k-mer, then the one after
  *
  * A weighted record stands for many copies, combined by the sender. After the bits it has one byte for the
- * number of copies, and for each verdict a byte that says in how many of them it was set. */
+ * number of copies, and for each verdict a byte that says in how many of them it was set.
+ * A numbered record has, after the bits, the number of its read. */
 #pragma once
 #include "kmers.h"
 
-enum { MAX_RUN = 27, WEIGHTED = 128, MAX_COPIES = 255, MISS_WORDS = 8, RECORD_WORDS = 9, RUN_SHIFT = 59 };
+enum { MAX_RUN = 27, RUN_MASK = 63, NUMBERED = 64, WEIGHTED = 128 };
+enum { NUMBER_BYTES = 6, MAX_COPIES = 255, MISS_WORDS = 8, RECORD_WORDS = 9, RUN_SHIFT = 59 };
 
 INLINE unsigned base_bits(unsigned k, unsigned n) { return 2 * (k + n + 1); }
 INLINE unsigned bit_bytes(unsigned k, unsigned n) { return (2 * k + 9 + 4 * n) / 8; }
 
 /* The size of a filed record, from its byte 2. */
 INLINE unsigned filed_size(unsigned k, unsigned header) {
-    if (__builtin_expect_with_probability(header < WEIGHTED, 1, 0.999)) return 2 + bit_bytes(k, header);
+    if (__builtin_expect_with_probability(header < NUMBERED, 1, 0.999)) return 2 + bit_bytes(k, header);
+    if (header < WEIGHTED) return 2 + bit_bytes(k, header - NUMBERED) + NUMBER_BYTES;
     return 3 + bit_bytes(k, header - WEIGHTED) + 2 * (header - WEIGHTED);
 }
 

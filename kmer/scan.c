@@ -26,6 +26,9 @@ struct scanner {
     int64_t slice_start; /* in the stream */
     int size, padded;    /* of the slice; size is 0 when none is prepared */
     int next;            /* the first k-mer of the slice that is not yet in a record */
+    const uint8_t *stream;
+    bool numbered;
+    int64_t read, passed; /* if `numbered`: the number of the read at position `passed` of the stream */
     /* The slice and then its reverse complement, as one sequence of 2 * padded positions. */
     uint64_t bases[2 * PADDED / 32 + 16], silent[2 * PADDED / 64 + 2];
     uint64_t breaks[PADDED / 64 + 1];
@@ -167,7 +170,7 @@ INLINE uint8_t *append(buffers *out, int k, int words, uint32_t minimizer, unsig
     uint8_t *record = (uint8_t *)start;
     store64(record, (place & 0xffff) | header << 16);
     for (int i = 0; i < words; i++) store64(record + 3 + 8 * i, bases[i]);
-    size_t n = header & (WEIGHTED - 1), bits = base_bits(k, n);
+    size_t n = header & RUN_MASK, bits = base_bits(k, n);
     store64(record + 3 + bits / 8, (record[3 + bits / 8] & low_bits(bits % 8)) | verdicts << bits % 8);
     return record + 3 + bit_bytes(k, n);
 }
@@ -213,8 +216,14 @@ INLINE int seek_break(const uint64_t *breaks, int from, bool wanted, int limit) 
     return limit;
 }
 
+INLINE void pass_reads(scanner *self, int64_t position) {
+    int64_t ends = 0;
+    for (int64_t i = self->passed; i < position; i++) ends += self->stream[i] == CODE_END;
+    self->read += ends, self->passed = position;
+}
+
 /* Emits the records of the prepared slice from k-mer `next` on. Returns false if a buffer has no room. */
-INLINE bool emit(scanner *self, buffers *out, int words) {
+INLINE bool emit(scanner *self, buffers *out, int words, bool numbered) {
     const int k = self->scheme.k, last = self->size - 1, mirror = 2 * self->padded;
     const uint8_t *packed = (const uint8_t *)self->bases;
     const uint64_t compared = low_bits(MIN(base_bits(k, 1), 56)); /* the bases that choose a record's strand */
@@ -223,6 +232,7 @@ INLINE bool emit(scanner *self, buffers *out, int words) {
         at = seek_break(self->breaks, at, false, last);
         int first = at, stretch_end = seek_break(self->breaks, at, true, last), stop = stretch_end - k + 1;
         bool in_repeat = false;
+        if (numbered && at < stop) pass_reads(self, self->slice_start + at);
         for (int n; at < stop; at += n) {
             int run = __builtin_ctzll(load_bits(self->changes, at) | UINT64_C(1) << MAX_RUN) + 1;
             n = MIN(MIN(run, MAX_RUN), stop - at);
@@ -237,12 +247,15 @@ INLINE bool emit(scanner *self, buffers *out, int words) {
             uint64_t verdicts = (load_bits(self->silent, from) & low_bits(n)) |
                                 (load_bits(self->silent, from + k + 1) & low_bits(n)) << n;
             bool goes_on = MIN(run, stop - at) > MAX_RUN, sent;
-            if (UNLIKELY(goes_on | in_repeat)) {
+            if (numbered) {
+                uint8_t *rest = append(out, k, words, self->minimizers[at], (n & RUN_MASK) | NUMBERED, bases, 0);
+                if ((sent = rest)) store64(rest, self->read);
+            } else if (UNLIKELY(goes_on | in_repeat)) {
                 uint64_t copy[RECORD_WORDS];
                 copy_words(copy, bases, words);
                 sent = send_repeat(self, out, self->minimizers[at], n, copy, verdicts);
             } else {
-                sent = append(&own, k, words, self->minimizers[at], n & (WEIGHTED - 1), bases, verdicts);
+                sent = append(&own, k, words, self->minimizers[at], n & RUN_MASK, bases, verdicts);
                 if (UNLIKELY(!sent)) out->full = own.full;
             }
             if (UNLIKELY(!sent)) return self->kmers += at - first, self->next = at, false;
@@ -254,11 +267,14 @@ INLINE bool emit(scanner *self, buffers *out, int words) {
     return true;
 }
 
-static bool emit_portable(scanner *self, buffers *out) { WITH_RECORD_WORDS(self->scheme.k, return emit(self, out, R)); }
+#define DEFINE_EMIT(name, numbered)                                                                 \
+    static bool name(scanner *self, buffers *out) {                                                 \
+        WITH_RECORD_WORDS(self->scheme.k, return emit(self, out, R, numbered));                     \
+    }
+DEFINE_EMIT(emit_numbered, true)
+DEFINE_EMIT(emit_portable, false)
 #ifdef HAVE_AVX2
-AVX2 static bool emit_avx2(scanner *self, buffers *out) {
-    WITH_RECORD_WORDS(self->scheme.k, return emit(self, out, R));
-}
+AVX2 DEFINE_EMIT(emit_avx2, false)
 #else
 #define prepare_avx2 prepare
 #define emit_avx2 emit_portable
@@ -274,10 +290,14 @@ void scanner_free(scanner *self) { free(self); }
 
 int64_t scanned_kmers(const scanner *self) { return self->kmers; }
 
+/* Has the records of the next stream numbered. It must be a CODE_END and then whole reads, from this one on. */
+void number_reads(scanner *self, int64_t first) { self->numbered = true, self->read = first - 1, self->passed = 0; }
+
 /* Returns -1 when the stream is done. Otherwise it returns an owner whose buffer must be emptied before
  * the call is repeated with the same stream. */
 int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *cursors, const int64_t *limits) {
     buffers out = {cursors, limits, self->ranks, -1};
+    self->stream = codes;
     for (int overlap = self->scheme.k + 1; count - self->slice_start > overlap; self->size = 0) {
         if (!self->size) {
             self->size = (int)MIN(count - self->slice_start, SLICE);
@@ -285,7 +305,7 @@ int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *
             self->next = 1;
             (use_avx2 ? prepare_avx2 : prepare)(self, codes + self->slice_start);
         }
-        if (!(use_avx2 ? emit_avx2 : emit_portable)(self, &out)) return out.full;
+        if (!(self->numbered ? emit_numbered : use_avx2 ? emit_avx2 : emit_portable)(self, &out)) return out.full;
         self->slice_start += self->size - overlap;
     }
     self->slice_start = 0;

@@ -154,6 +154,11 @@ def test_spilling_changes_nothing_and_a_hopeless_limit_is_refused(comm, tmp):
         and "bytes spilled" not in plain["stages"]["scan"]["events"]
     )
     assert (tmp / "tight.fa").read_bytes() == (tmp / "plain.fa").read_bytes() != b""
+    limit = 2 * (max(comm.allgather(memory.resident())) + (72 << 20))
+    tight = contigo.partition(tmp / "in.fq", tmp / "tight.tsv", comm=comm, max_count=2, max_memory=limit, tmp_dir=tmp)
+    assert "bytes spilled" in tight["stages"]["scan"]["events"] and tight["results"]["components"] > 1
+    contigo.partition(tmp / "in.fq", tmp / "plain.tsv", comm=comm, max_count=2)
+    assert (tmp / "tight.tsv").read_bytes() == (tmp / "plain.tsv").read_bytes()
     limit = 2 * (max(comm.allgather(memory.resident())) + (48 << 20))
     with pytest.raises(ContigoError, match=r"will need about \d+M on each node.* use \d+ nodes"):
         contigo.contigs(tmp / "in.fq", tmp / "no.fa", comm=comm, min_count=1, local_merge=False, max_memory=limit)

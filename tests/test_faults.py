@@ -139,6 +139,14 @@ def test_a_full_disk(job, tmp_path):
     assert done.stdout == "out\nearlier\n"
 
 
+def test_a_full_disk_while_spilling(job, tmp_path):
+    (small := tmp_path / "small").mkdir()
+    harness.contigo("simulate", "--genome-size", 100_000, "--coverage", 400, "-o", tmp_path / "in.fq")
+    options = ["--max-memory", "240M", "--tmp-dir", small, "-n", "2"]
+    (message,) = errors_in(in_own_mounts(f"-o size=4k none {small}", [*CONTIGO, *job, *options]).stderr)
+    assert f"{small}: cannot spill k-mers: No space left on device" in message
+
+
 def test_too_little_shared_memory(job):
     done = in_own_mounts(
         "-o size=64m none /dev/shm",

@@ -144,6 +144,7 @@ def labels_in(path):
     return [int(row[1]) for row in rows]
 
 
+@pytest.mark.kernels
 @on_ranks(1, 3, tuning=TINY.replace("block_bytes=97", "block_bytes=997"))
 def test_partition_agrees_with_union_find(comm, tmp):
     import gzip
@@ -169,6 +170,40 @@ def test_partition_agrees_with_union_find(comm, tmp):
     for inputs in (paths[0], [paths[0], tmp / "both.fq"]):
         with pytest.raises(InputError, match=r"1\.fq\.gz: --paired"):
             contigo.partition(inputs, tmp / "out.tsv", comm=comm, paired=True)
+
+
+@pytest.mark.kernels
+@on_ranks(1, 2)
+def test_partition_of_awkward_reads_at_every_width(comm, tmp):
+    """Copies on both strands, repeats, breaks, and reads longer than a slice of the scan."""
+    for seed, k in enumerate((4, 12, 31, 32, 33, 64, 65, 255)):
+        random = Random(seed)
+        genomes = [samples.dna(random, size) for size in (6000, 900, 900)] + ["AC" * 200, "A" * 300]
+        reads = samples.reads_of(random, genomes, k + 25, 2, 0.2 / k)
+        reads += [(genomes[0][:2100] + "N" + genomes[1][:300], "I" * 2401), ("N", "I"), ("", "")]
+        reads += [(reverse(text), quality) for text, quality in reads[::7] if set(text) <= set("ACGT")]
+        random.shuffle(reads)
+        path = shared(comm, tmp / "in.fq", samples.fastq(reads))
+        for limits in ({}, {"min_count": 4}, {"max_count": 2}, {"min_count": 3, "max_count": 3}):
+            contigo.partition(path, tmp / "out.tsv", comm=comm, k=k, **limits)
+            assert labels_in(tmp / "out.tsv") == reference.partition(reads, k, **limits), (k, limits)
+
+
+@pytest.mark.kernels
+def test_a_forest_keeps_the_components_as_it_grows():
+    from scipy.sparse import coo_array, csgraph
+
+    from contigo.traversal.forest import Forest
+
+    count, stretch = 200_000, 1 << 25
+    edges, forest = np.random.default_rng(0).integers(0, count, (110_000, 2)), Forest()
+    edges[:2] = [[0, 5], [7, 7]]
+    for part in np.array_split(edges, 7):
+        forest.add(part * stretch)
+    _, groups = csgraph.connected_components(coo_array((np.ones(len(edges)), edges.T), (count, count)), directed=False)
+    least = np.unique(groups, return_index=True)[1][groups].tolist()
+    expected = [[vertex * stretch, root * stretch] for vertex, root in enumerate(least) if vertex != root]
+    assert sorted(forest.edges().tolist()) == expected
 
 
 @on_ranks(1, 3, tuning="block_bytes=5000")

@@ -28,3 +28,7 @@ void match_junctions(uint64_t *rows, int64_t count, int k, uint32_t *index, int6
 void masks_of_junctions(const uint8_t *met, const int32_t *places, int64_t count, uint8_t *masks);
 void drop_half_edges(const uint64_t *kmers, const uint32_t *votes, int64_t count, int k, uint32_t least,
                      uint8_t *masks);
+
+/* forest.c */
+void unite(int64_t *parents, const uint64_t *keys, const int64_t *pairs, int64_t count);
+int64_t list_stars(int64_t *parents, const uint64_t *keys, int64_t slots, uint64_t *pairs);

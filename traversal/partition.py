@@ -1,11 +1,11 @@
 """`contigo partition`: the connected components of the reads (Flick, Jain, Pan and Aluru, SC15).
 
-All reads with a k-mer are connected if each is connected to the first of them. So one pass notes each
-k-mer's count and first read in the table, a second turns those into edges, and sorting labels the components.
+All reads with a k-mer are connected if each is connected to one of them. So each k-mer's owner turns it into
+edges, and drops those that its other edges imply. Sorting then labels the components across the ranks.
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,19 +19,18 @@ from ..dht.mpi import MPI
 from ..dht.native import Array
 from ..dht.numbering import Numbering
 from ..dht.paths import PathLike, format_of
-from ..dht.routing import run_starts, slices
-from ..dht.table import Table
+from ..dht.routing import slices
 from ..errors import InputError, UsageError
-from ..kmer import kmers
 from ..kmer.options import DEFAULT_K, SizeOptions, check_range
 from ..kmer.pipes import rereadable
 from ..kmer.reader import Reader
+from ..kmer.sharing import SharedKmers
 from ..kmer.sources import Piece, open_sources
 from .components import components_in_order
+from .forest import Forest
 from .read_bins import ReadBins
 
-_BYTES_PER_EDGE = 200  # while they are sorted
-_NUMBER_BITS = 44  # of a read's number, beside its place in a batch
+_BYTES_PER_TUPLE = 200  # of a read or an edge, while they are sorted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +62,10 @@ def partition(
         reader = Reader(team, job.cleanup.enter_context(rereadable(team, sources, settings.tmp_dir)), 0, settings.phred)
         with team.meter.stage("scan"):
             firsts = reader.first_numbers()
-            reads = Numbering.even(team, reader.reads)
-            edges = [_mates(reader, firsts, reads)] if settings.paired else []
-        edges += _shared_kmers(reader, firsts, settings)
+        reads = Numbering.even(team, reader.reads)
+        edges = _edges(reader, firsts, reads, settings)
         with team.meter.stage("components"):
-            labels = components_in_order(reads, np.concatenate([np.empty((0, 2), np.int64), *edges]))
+            labels = components_in_order(reads, edges)
             sizes = _sizes(reads, labels)
         job.results |= {
             "k": settings.k or DEFAULT_K,
@@ -85,40 +83,23 @@ def partition(
     return job.report
 
 
-def _shared_kmers(reader: Reader, firsts: dict[Piece, int], settings: PartitionOptions) -> list[Array]:
-    team, k = reader.team, settings.k or DEFAULT_K
-    words, budget = kmers.words_for(k), Budget(team, settings.max_memory)
-
-    def occurrences() -> Iterator[tuple[Array, Array, int]]:
-        for batch in reader.records(in_step=True):
-            nodes, positions = kmers.from_codes(batch.codes, k)
-            yield kmers.canonical(nodes, k)[0], batch.locate(positions)[0], firsts[batch.piece] + batch.first
-
-    def combine(stored: Array, slots: Array, arriving: Array) -> None:
-        np.minimum.at(stored[:, -2], slots, arriving[:, -2])
-        np.add.at(stored[:, -1], slots, arriving[:, -1])
-
-    table, edges, held = Table(team, words, words + 2), [], 0
-    with team.meter.stage("table"):
-        for keys, reads, first in occurrences():
-            budget.foresee(5 * 8 * (words + 2) * (table.slots.size + len(keys)), 1, "the table of all k-mers")
-            rows = np.column_stack([keys, (first + reads).view(np.uint64), np.ones(len(keys), np.uint64)])
-            table.insert([rows], combine=combine)
+def _edges(reader: Reader, firsts: dict[Piece, int], reads: Numbering, settings: PartitionOptions) -> Array:
+    """Collective: edges between reads. Each rank keeps no more of those it finds than connect the same reads."""
+    team, forest = reader.team, Forest()
+    budget = Budget(team, settings.max_memory)
+    budget.foresee(_BYTES_PER_TUPLE * len(reads), 1, "sorting the reads")
+    with team.meter.stage("scan"):
+        if settings.paired:
+            forest.add(_mates(reader, firsts, reads))
+        shared = SharedKmers(reader, firsts, settings.k or DEFAULT_K, budget.spare() // 2, settings.tmp_dir)
     with team.meter.stage("edges"):
-        for keys, reads, first in occurrences():
-            earliest, counts = table.find_together(keys).view(np.int64).T
-            used = (
-                (earliest != first + reads)
-                & (counts >= settings.min_count)
-                & (counts <= (settings.max_count or counts))
-            )
-            pairs = (reads << _NUMBER_BITS | earliest)[used]
-            pairs = np.sort(pairs[run_starts(pairs)])
-            pairs = pairs[run_starts(pairs)].view(np.uint64)
-            edges.append(np.column_stack(np.divmod(pairs, 1 << _NUMBER_BITS)).view(np.int64) + np.array([first, 0]))
-            budget.foresee(_BYTES_PER_EDGE * (held := held + len(pairs)), 1, "the edges between the reads")
-    table.free()
-    return edges
+        for pairs, share in shared.pairs(settings.min_count, settings.max_count):
+            forest.add(pairs)
+            budget.foresee(_BYTES_PER_TUPLE * (len(reads) + len(forest)), 1, "sorting the reads and their edges")
+            team.meter.count("edges found", len(pairs))
+            team.meter.advance(share, 1)
+            team.poll()
+        return forest.edges()
 
 
 def _mates(reader: Reader, firsts: dict[Piece, int], reads: Numbering) -> Array:
