@@ -3,16 +3,18 @@
 For one stage on p ranks, each rank spends
 
     work * items / p                                 computing
-  + call * (bytes / frame(p) + waves * (p - 1))      on puts and gets; a wave is one message to every other rank
-  + atomic * atomics + byte * bytes
-  + call * collectives * log2(p)
+  + 3 * call * (put bytes / frame + put waves * (peers - 1))
+  + call * get waves * (p - 1)                       but no more gets than items fetched
+  + atomic * atomics + byte * bytes + call * collectives * log2(p)
 
-`work` comes from the run on two ranks of one node. Bytes and atomics for each item, waves and collectives are
-counted: on 2 ranks for the checks, and on 32 for the projection.
+A wave is one message to each of a rank's peers: all ranks, or about sqrt(p) where an exchange takes two hops. `work`
+comes from the run on two ranks of one node. The rest is counted: on 2 ranks for the checks, and on 32 in two hops for
+the projection.
 """
 
 import json
 import math
+import os
 import re
 import subprocess
 import sys
@@ -26,10 +28,11 @@ from peers import BACKENDS
 
 from contigo.dht.tuning import Tuning
 
-RANKS = (2, 4, 8, 16, 32)
+SETTINGS = [*((ranks, Tuning()) for ranks in (2, 4, 8, 16, 32)), (32, Tuning(direct_ranks=16))]
 STAGES = ("scan", "count", "merge", "table", "spell", "write")
 HUMAN_OVER_E_COLI = 3_000_000_000 / 4_639_675
 CALLS_PER_FRAME = 3  # the put, and the receiver's look at the mark and its release of the frame
+SMALLEST_ITEM = 16  # bytes that an indexed get fetches from one place
 
 
 @dataclass(frozen=True)
@@ -49,26 +52,35 @@ class Network:
 class Counted:
     """A stage's traffic on E. coli 50x. Bytes and atomics are totals, as if every target were remote."""
 
-    bytes: float
+    put_bytes: float
+    get_bytes: float
+    put_waves: float
+    get_waves: float
     atomics: float
-    waves: float
     collectives: float
-    calls: int  # for each put or get
+    one_hop: bool  # the scan's stores always go straight to their owners
 
     @classmethod
-    def of(cls, stage: dict[str, Any], ranks: int, calls: int) -> "Counted":
-        done, size, remote = stage["operations"], sum(stage["bytes"].values()), 1 - 1 / ranks
-        waves = max(0, done.get("put", 0) + done.get("get", 0) - size / Tuning().stack_shape(ranks)[0])
+    def of(cls, name: str, stage: dict[str, Any], ranks: int, tuning: Tuning) -> "Counted":
+        done, remote = stage["operations"], 1 - 1 / ranks
+        put, got = (stage["bytes"].get(kind, 0) for kind in ("put", "get"))
+        peers = ranks if name == "scan" else tuning.peers(ranks)
+        put_waves = max(0, done.get("put", 0) - put / tuning.stack_shape(peers)[0]) / ranks / (peers - 1)
+        get_waves = max(0, done.get("get", 0) - got / tuning.segment_bytes) / ranks / (ranks - 1)
         atomics = sum(done.get(kind, 0) for kind in ("compare_swap", "swap", "load"))
-        return cls(
-            size / remote, atomics / remote, waves / ranks / (ranks - 1), done.get("collective", 0) / ranks, calls
-        )
+        collectives = done.get("collective", 0) / ranks
+        return cls(put / remote, got / remote, put_waves, get_waves, atomics / remote, collectives, name == "scan")
+
+    def __str__(self) -> str:
+        return f"{(self.put_bytes + self.get_bytes) / 1e6:.0f} MB, {self.put_waves + self.get_waves:.0f}"
 
     def seconds(self, network: Network, ranks: int, scale: float) -> float:
-        share = scale * (1 - 1 / ranks) / ranks
-        messages = self.bytes * share / Tuning().stack_shape(ranks)[0] + self.waves * (ranks - 1)
-        calls = self.calls * messages + self.collectives * math.log2(ranks)
-        return network.call * calls + share * (network.atomic * self.atomics + network.byte * self.bytes)
+        share, peers = scale * (1 - 1 / ranks) / ranks, ranks if self.one_hop else Tuning().peers(ranks)
+        frames = self.put_bytes * share / Tuning().stack_shape(peers)[0] + self.put_waves * (peers - 1)
+        gets = min(self.get_waves * (ranks - 1), self.get_bytes * share / SMALLEST_ITEM)
+        calls = CALLS_PER_FRAME * frames + gets + self.collectives * math.log2(ranks)
+        size = self.put_bytes + self.get_bytes
+        return network.call * calls + share * (network.atomic * self.atomics + network.byte * size)
 
 
 def parts_of(folder: Path, name: str) -> dict[str, Any]:
@@ -80,20 +92,15 @@ def parts_of(folder: Path, name: str) -> dict[str, Any]:
     return shared | {backend: report["stages"]["traverse"] for backend, report in reports.items()}
 
 
-def count_traffic(folder: Path) -> dict[int, dict[str, Counted]]:
-    counted = {}
-    for ranks in RANKS:
-        for backend in BACKENDS:
-            options = ["--min-count", "3", "--backend", backend, "--quiet", "--report", f"counted-{backend}.json"]
-            command = [*mpiexec(ranks), CONTIGO, "contigs", *inputs.e_coli(folder), *options, "-o", "counted.fa"]
-            subprocess.run(command, cwd=folder, check=True)
-            if (folder / "counted.fa").read_bytes() != (folder / "contigs.fa").read_bytes():
-                raise SystemExit(f"{backend} on {ranks} ranks gave other contigs")
-        parts = parts_of(folder, "counted-{}").items()
-        counted[ranks] = {
-            n: Counted.of(stage, ranks, 1 if n in ("table", "walk") else CALLS_PER_FRAME) for n, stage in parts
-        }
-    return counted
+def count_traffic(folder: Path, ranks: int, tuning: Tuning) -> dict[str, Counted]:
+    environment = {**os.environ, "CONTIGO_TUNING": f"direct_ranks={tuning.direct_ranks}"}
+    for backend in BACKENDS:
+        options = ["--min-count", "3", "--backend", backend, "--quiet", "--report", f"counted-{backend}.json"]
+        command = [*mpiexec(ranks), CONTIGO, "contigs", *inputs.e_coli(folder), *options, "-o", "counted.fa"]
+        subprocess.run(command, cwd=folder, env=environment, check=True)
+        if (folder / "counted.fa").read_bytes() != (folder / "contigs.fa").read_bytes():
+            raise SystemExit(f"{backend} on {ranks} ranks gave other contigs")
+    return {name: Counted.of(name, stage, ranks, tuning) for name, stage in parts_of(folder, "counted-{}").items()}
 
 
 def main() -> None:
@@ -101,24 +108,23 @@ def main() -> None:
     if not (folder / "tenfold.json").exists() or not (folder / "sort-tcp.json").exists():
         return print("The cost model needs the groups `backends` and `tenfold` of peers.py.")
     use_two_cores()
-    near, far, counted = Network.measured([]), Network.measured(OVER_TCP), count_traffic(folder)
+    near, far = Network.measured([]), Network.measured(OVER_TCP)
+    counted = [count_traffic(folder, *setting) for setting in SETTINGS]
     rows = [
         [name, *(f"{value:.2f}" for value in (n.call * 1e6, n.atomic * 1e6, n.byte * 1e9))]
         for name, n in (("one node", near), ("TCP", far))
     ]
     print_table(["Network", "A call, µs", "An atomic in a batch, µs", "A byte, ns"], rows)
-    rows = [
-        [name, *(f"{counted[p][name].bytes / 1e6:.0f} MB, {counted[p][name].waves:.0f}" for p in RANKS)]
-        for name in counted[2]
-    ]
-    print_table(["Bytes and waves", *(f"{ranks} ranks" for ranks in RANKS)], rows)
+    titles = [f"{ranks} ranks" if tuning.peers(ranks) == ranks else f"{ranks}, two hops" for ranks, tuning in SETTINGS]
+    print_table(["Bytes and waves", *titles], [[name, *(str(run[name]) for run in counted)] for name in counted[0]])
 
     measured = parts_of(folder, "{}")
-    work = {name: 2 * max(0, measured[name]["seconds"] - cost.seconds(near, 2, 1)) for name, cost in counted[2].items()}
+    work = {name: 2 * max(0, measured[name]["seconds"] - cost.seconds(near, 2, 1)) for name, cost in counted[0].items()}
 
     def predict(name: str, network: Network, ranks: int, scale: float) -> float:
         fragments = 1 if name in ("scan", "count", "merge", "write") else 2 * (1 - 1 / ranks)  # fewer merge locally
-        return work[name] * fragments * scale / ranks + counted[min(ranks, 32)][name].seconds(network, ranks, scale)
+        traffic = counted[0 if ranks == 2 else -1][name]
+        return work[name] * fragments * scale / ranks + traffic.seconds(network, ranks, scale)
 
     over_tcp, tenfold = parts_of(folder, "{}-tcp"), json.loads((folder / "tenfold.json").read_text())["stages"]
     tenfold["walk"] = tenfold["traverse"]

@@ -12,7 +12,8 @@ import numpy as np
 from measure import CONTIGO, OVER_TCP, Command, Work, mpiexec, print_table, use_two_cores
 
 BACKENDS = ["walk", "doubling", "mep", "paragraph", "sort"]
-GROUPS = ["main", "backends", "inputs", "genomes", "tenfold"]
+GROUPS = ["main", "backends", "inputs", "others", "genomes", "tenfold"]
+_EXTENSIONS = {"count": "parquet", "partition": "tsv"}
 _COMPLEMENT = bytes.maketrans(b"ACGT", b"TGCA")
 
 
@@ -21,7 +22,7 @@ def plan(folder: Path, groups: list[str]) -> dict[str, Work]:
     reads = inputs.e_coli(folder)
 
     def ours(name: str, command: str, files: list[Path], *options: str, launcher: Command | None = None) -> None:
-        output = f"{name}.{'parquet' if command == 'count' else 'fa'}"
+        output = f"{name}.{_EXTENSIONS.get(command, 'fa')}"
         arguments: Command = ["--min-count", "3", *options, "-o", output, "--report", f"{name}.json"]
         works[name] = Work([CONTIGO, command, *files, *arguments], launcher or mpiexec(2))
 
@@ -42,6 +43,10 @@ def plan(folder: Path, groups: list[str]) -> dict[str, Work]:
         ours("k63", "contigs", reads, "-k", "63")
         ours("one-rank", "contigs", reads, launcher=mpiexec(1))
         ours("skewed", "contigs", inputs.skewed(folder))
+    if "others" in groups:
+        ours("paper", "contigs", reads, "--placement", "hash", "--no-local-merge")
+        ours("bloom", "contigs", reads, "--counter", "bloom")
+        ours("partition", "partition", reads, "--min-count", "1")
     for backend in BACKENDS if "backends" in groups else ():
         ours(backend, "contigs", reads, "--backend", backend)
         ours(f"{backend}-tcp", "contigs", reads, "--backend", backend, launcher=[*OVER_TCP, *mpiexec(2)])
@@ -91,7 +96,9 @@ def check_answers(folder: Path, works: dict[str, Work]) -> None:
         )
         ours_sorted = subprocess.check_output([CONTIGO, "count", "count.parquet", "--quiet", "-o", "-"], cwd=folder)
         agree(ours_sorted == (folder / "kmc.tsv").read_bytes(), "count", "kmc")
-    twins = dict.fromkeys(["gzip", "one-rank", *BACKENDS, *(f"{name}-tcp" for name in BACKENDS)], "contigs")
+    twins = dict.fromkeys(
+        ["gzip", "one-rank", "paper", "bloom", *BACKENDS, *(f"{name}-tcp" for name in BACKENDS)], "contigs"
+    )
     for name, twin in (twins | {"tenfold-2G": "tenfold"}).items():
         if name in works:
             agree((folder / f"{name}.fa").read_bytes() == (folder / f"{twin}.fa").read_bytes(), name, twin)

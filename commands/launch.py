@@ -20,9 +20,15 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 def is_first() -> bool:
     """Whether this process speaks for the job. It works before MPI starts, and under the wrong launcher."""
-    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-        return bool(mpi.COMM_WORLD.rank == 0)
+    if (rank := _rank_among_others()) is not None:
+        return rank == 0
     return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
+
+
+def _rank_among_others() -> int | None:
+    """None before MPI has started, and for a process that it sees alone."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD.rank if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
 
 
 def start_ranks(count: int | None) -> None:
@@ -99,8 +105,7 @@ def start_mpi() -> None:
 
 
 def leave(status: int) -> NoReturn:
-    mpi = sys.modules.get("mpi4py.MPI")
-    if status and not is_first() and not (mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1):
+    if status and not is_first() and _rank_among_others() is None:
         time.sleep(_PATIENCE_SECONDS)  # a launcher may kill all ranks when one fails, before the first has spoken
     gc.freeze()  # spares a last search of all objects for cycles
     sys.exit(status)

@@ -135,7 +135,7 @@ class Container(ABC):
             check_outputs(self._team, [path])
             dtypes = [(dtype_to_descr(dtype.base), dtype.shape) for dtype in (self.key_dtype, self.value_dtype)]
             details = {"kind": self._KIND, "dtypes": repr(dtypes), "notes": self._notes}
-            schema = self._arrow(np.empty((0, self._row_words), np.uint64)).schema
+            schema = self._arrow(self._no_rows()).schema
             groups = ((0, self._arrow(rows)) for rows in self._batches())
             write_parquet(self._team, path, schema, groups, lambda: details, use_dictionary=False)
 

@@ -3,13 +3,14 @@
 Everything here is collective, and a team runs one exchange at a time.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from .native import Array, address, as_bytes
 from .routing import Ragged, Route, offsets_of
-from .stacks import SLACK
+from .stacks import SLACK, Stacks
 from .team import Team
 
 
@@ -21,11 +22,47 @@ def deliver(team: Team, items: Array, counts: Array) -> tuple[Array, Array]:
     team.meter.count("items sent", len(items))
     if team.size == 1:
         return items, counts
-    stacks, arriving = team.stacks, team.alltoall(counts)
+    arriving, width = team.alltoall(counts), items.itemsize * math.prod(items.shape[1:])
     result = np.empty((int(arriving.sum()), *items.shape[1:]), items.dtype)
-    width = items.itemsize * int(np.prod(items.shape[1:]))
-    outgoing, incoming = as_bytes(items), as_bytes(result)
-    sent, filled = offsets_of(counts * width), offsets_of(arriving * width)
+    move = _move if team.tuning.peers(team.size) == team.size else _relay
+    move(team, as_bytes(items), counts * width, as_bytes(result), arriving * width)
+    return result, arriving
+
+
+def _relay(team: Team, outgoing: Array, sizes: Array, incoming: Array, arriving: Array) -> None:
+    """`_move` in two hops, so that a rank sends about 3 * sqrt(p) messages and not p.
+
+    Ranks form about sqrt(p) groups of neighbours. Each member collects what its group has for one range of
+    targets, and sends that on. So a target hears once from each group, and still in the order of the senders.
+    """
+    p, group_count = team.size, team.tuning.peers(team.size)
+    groups = p * np.arange(group_count + 1) // group_count
+    members, own_group = np.diff(groups), groups.searchsorted(team.rank, side="right") - 1
+    mates = slice(groups[own_group], groups[own_group + 1])
+    ranges = -(-p * np.arange(members[own_group] + 1) // members[own_group])  # of each mate's targets
+    targets = slice(*ranges[team.rank - mates.start :][:2])
+    relays = groups[:-1] + team.rank * members // p  # the member of each group that has this rank as a target
+
+    def by_rank(ranks: slice | Array, values: Array | int) -> Array:
+        spread = np.zeros(p, np.int64)
+        spread[ranks] = values
+        return spread
+
+    table = np.empty((members[own_group], targets.stop - targets.start), np.int64)  # bytes, by mate and target
+    _move(team, as_bytes(sizes), by_rank(mates, 8 * np.diff(ranges)), as_bytes(table), by_rank(mates, table[0].nbytes))
+    held = Ragged(np.empty(table.sum(), np.uint8), offsets_of(table.ravel()))
+    to_mates = by_rank(mates, np.diff(offsets_of(sizes)[ranges]))
+    team.barrier()
+    _move(team, outgoing, to_mates, held.data, by_rank(mates, table.sum(axis=1)))
+    held = held.take(np.arange(table.size).reshape(table.shape).T.ravel())
+    team.barrier()
+    from_groups = np.diff(offsets_of(arriving)[groups])
+    _move(team, held.data, by_rank(targets, table.sum(axis=0)), incoming, by_rank(relays, from_groups))
+
+
+def _move(team: Team, outgoing: Array, sizes: Array, incoming: Array, arriving: Array) -> None:
+    """Send sizes[r] bytes to each rank r, and take arriving[r] from it. All ranks must have left the last move."""
+    stacks, sent, filled = team.stacks, offsets_of(sizes), offsets_of(arriving)
     send_ends, fill_ends = sent[1:].copy(), filled[1:].copy()
 
     def store(sender: int, frame: Array) -> None:
@@ -48,7 +85,6 @@ def deliver(team: Team, items: Array, counts: Array) -> tuple[Array, Array]:
         if np.array_equal(filled[:-1], fill_ends):
             break
     team.chores.pop()
-    return result, arriving
 
 
 def exchange(team: Team, items: Array, owners: Array) -> Array:
@@ -83,12 +119,12 @@ class Aggregator:
     """
 
     def __init__(self, team: Team, consume: Callable[[Array], None]) -> None:
-        self._team, self._stacks, self._consume = team, team.stacks, consume
+        self._team, self._consume = team, consume
+        self._stacks = Stacks(team, *team.tuning.stack_shape(team.size))
         self._buffers = np.empty((team.size, self._stacks.frame_bytes + SLACK), np.uint8)
         self._bases = address(self._buffers) + np.arange(team.size) * self._buffers.shape[1]
         self.cursors = self._bases.copy()
         self.limits = self._bases + self._stacks.frame_bytes
-        team.barrier()  # every rank has finished with the previous exchange
         team.chores.append(self._drain)
 
     def store(self, rows: Array, owners: Array) -> None:
@@ -121,6 +157,7 @@ class Aggregator:
             pass
         self._drain()
         self._team.chores.remove(self._drain)
+        self._stacks.window.free()
 
     def _drain(self) -> None:
         for _, frame in self._stacks.arrivals():

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import ContigoError
 from .exchange import deliver
 from .native import Array
-from .paths import STANDARD_OUTPUT, PathLike, blaming, discard, is_stream, temporary_beside, unfinished
+from .paths import STANDARD_OUTPUT, PathLike, blaming, discard, is_gzipped, is_stream, temporary_beside, unfinished
 from .team import Team
 
 Bytes = bytes | Array
@@ -55,7 +55,7 @@ def write_in_order(team: Team, path: PathLike, parts: Iterable[Bytes], size: int
     With `size`, the total of this rank's parts, they are written as they come and never held together.
     """
     path = os.fspath(path)
-    if path.endswith(".gz"):
+    if is_gzipped(path):
         parts, size = _gzip_members(parts, at_least_one=team.rank == 0), None
     views: Iterable[Array] = (np.frombuffer(part, np.uint8) for part in parts)
     if size is None:

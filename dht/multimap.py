@@ -49,7 +49,7 @@ class MultiMap(RowContainer):
     def _index(self) -> None:
         words = self._key.words
         starts = run_starts(comparable(self._own[:, :words]))
-        runs = np.column_stack([starts + self._starts[self._team.rank], np.diff(starts, append=len(self._own))])
+        runs = np.column_stack([starts + self._positions.first, np.diff(starts, append=len(self._own))])
         table = Table(self._team, words, words + 2, len(starts))
         table.fill([np.hstack([self._own[starts, :words], runs.view(np.uint64)])])
         if hasattr(self, "_table"):

@@ -16,9 +16,9 @@ from typing import IO, TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..errors import InputError, UsageError
+from ..errors import InputError
 from . import thrift
-from .paths import PathLike, blaming, is_stream
+from .paths import PathLike, blaming, check_parquet_name, is_stream
 
 if TYPE_CHECKING:
     from .team import Team
@@ -36,11 +36,6 @@ _CHUNK_OFFSET, _CHUNK_METADATA = 2, 3
 _PAGE_OFFSETS = (9, 10, 11)
 
 
-def check_name(path: PathLike) -> None:
-    if os.fspath(path).endswith(".gz"):
-        raise UsageError(f"{os.fspath(path)}: Parquet is compressed inside, and cannot be read from a .gz file")
-
-
 def write_parquet(
     team: "Team",
     path: PathLike,
@@ -55,7 +50,7 @@ def write_parquet(
     """
     from .files import write_in_order
 
-    check_name(path)
+    check_parquet_name(path)
     keys = []
     with blaming(path), tempfile.TemporaryFile(dir=None if is_stream(path) else os.path.dirname(path) or ".") as own:
         with pq.ParquetWriter(own, schema, write_page_checksum=True, store_schema=False, **encoding) as writer:

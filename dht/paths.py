@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from ..errors import ContigoError
+from ..errors import ContigoError, UsageError
 
 PathLike = str | os.PathLike[str]
 
@@ -28,6 +28,15 @@ def is_stream(path: PathLike) -> bool:
     if os.fspath(path) in (STANDARD_OUTPUT, "/dev/stdout"):
         return True
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def is_gzipped(path: PathLike) -> bool:
+    return os.fspath(path).lower().endswith(".gz")
+
+
+def check_parquet_name(path: PathLike) -> None:
+    if is_gzipped(path):
+        raise UsageError(f"{os.fspath(path)}: Parquet is compressed inside, and cannot be read from a .gz file")
 
 
 def format_of(path: PathLike) -> str:

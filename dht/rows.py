@@ -27,7 +27,6 @@ class RowContainer(Container):
         own[:] = rows
         window.end_phase()
         self._positions = Numbering(self._team, self._team.starts(len(rows)))
-        self._starts = self._positions.starts
         if hasattr(self, "_window"):
             window.succeed(self._window)
         self._window, self._own = window, own
@@ -36,7 +35,7 @@ class RowContainer(Container):
     def _fetch(self, positions: Array) -> Array:
         """One-sided: the rows at these positions."""
         owners = self._positions.owners(positions)
-        places, here = positions - self._starts[owners], owners == self._team.rank
+        places, here = positions - self._positions.starts[owners], owners == self._team.rank
         rows = np.empty((len(positions), self._row_words), np.uint64)
         rows[here] = take(self._own, places[here])
         row = np.dtype((np.uint64, (self._row_words,)))

@@ -37,12 +37,12 @@ class SortedMap(RowContainer):
         self._check_open()
         start, stop = (
             default if bound is None else int(self._lower_bounds(self._key.encode(self._key.accept(bound, 1)))[0])
-            for bound, default in ((low, 0), (high, int(self._starts[-1])))
+            for bound, default in ((low, 0), (high, int(self._positions.starts[-1])))
         )
         rows = np.empty((max(0, stop - start), self._row_words), np.uint64)
-        cuts = np.clip(self._starts, start, start + len(rows))
+        cuts = np.clip(self._positions.starts, start, start + len(rows))
         for rank in np.flatnonzero(np.diff(cuts)).tolist():
-            offset = int(cuts[rank] - self._starts[rank]) * self._row_words * 8
+            offset = int(cuts[rank] - self._positions.starts[rank]) * self._row_words * 8
             self._window.get(rows[cuts[rank] - start : cuts[rank + 1] - start], rank, offset)
         self._window.flush()
         return self._decode(rows)
@@ -59,7 +59,7 @@ class SortedMap(RowContainer):
         """The splitters say which rank to search; the search halves all keys' ranges with one get a step."""
         wanted = self._comparable(keys)
         after = self._comparable(self._firsts).searchsorted(wanted, side="right")
-        bounds = np.append(0, np.unique(self._starts))
+        bounds = np.append(0, np.unique(self._positions.starts))
         low, high = bounds[after], bounds[after + 1]
         while len(searching := np.flatnonzero(low < high)):
             middle = (low[searching] + high[searching]) // 2
@@ -70,7 +70,7 @@ class SortedMap(RowContainer):
     def _search(self, keys: Array) -> tuple[Array, Array, Array]:
         """Each key's position, the row there, and whether that row has the key."""
         positions = self._lower_bounds(keys)
-        inside, rows = positions < self._starts[-1], np.zeros((len(keys), self._row_words), np.uint64)
+        inside, rows = positions < self._positions.starts[-1], np.zeros((len(keys), self._row_words), np.uint64)
         rows[inside] = self._fetch(positions[inside])
         return positions, rows, inside & (rows[:, : self._key.words] == keys).all(axis=1)
 

@@ -35,11 +35,6 @@ class Stacks:
         self.window.end_phase()
         self._drained = 0
 
-    @classmethod
-    def for_exchanges(cls, team: Team) -> "Stacks":
-        frame, depth = team.tuning.stack_shape(team.size)
-        return cls(team, frame, depth)
-
     def push(self, owners: Sequence[int], frames: Sequence[Array]) -> None:
         """Push one frame of bytes onto each owner's stack, waiting for room where there is none."""
         window, ranks = self.window, np.array(owners)

@@ -87,7 +87,7 @@ class Team:
         from .stacks import Stacks
 
         if self._stacks is None:
-            self._stacks = Stacks.for_exchanges(self)
+            self._stacks = Stacks(self, *self.tuning.stack_shape(self.tuning.peers(self.size)))
         return self._stacks
 
     @cached_property

@@ -1,5 +1,6 @@
 """Buffer sizes and other settings that change speed and memory, never a result."""
 
+import math
 import os
 from dataclasses import dataclass, fields
 
@@ -13,6 +14,7 @@ class Tuning:
     frame_bytes: int = 1 << 20  # the largest aggregation buffer, and so the largest frame of a stack
     buffer_bytes: int = 16 << 20  # all the aggregation buffers of a rank; frames shrink as ranks are added
     stack_bytes: int = 4 << 20  # a rank's stack
+    direct_ranks: int = 256  # with more ranks, a bulk exchange takes two hops
     transfer_bytes: int = 1 << 30  # the most that one put or get moves; MPI counts overflow at 2**31
     segment_bytes: int = 1 << 20  # how much of a remote table a dense batch of finds copies at a time
     block_bytes: int = 1 << 19  # input text parsed between two calls into MPI
@@ -20,8 +22,12 @@ class Tuning:
     batch_rows: int = 1 << 19  # rows that a streaming step, or a Parquet row group, holds
     trace_bytes: int = 64 << 20  # of all ranks together; later operations are counted, not recorded
 
+    def peers(self, ranks: int) -> int:
+        """About how many ranks each one sends to in a hop of a bulk exchange, itself included."""
+        return ranks if ranks <= max(self.direct_ranks, 3) else math.isqrt(ranks)
+
     def stack_shape(self, ranks: int) -> tuple[int, int]:
-        """The size of a frame, which is also that of each aggregation buffer, and the frames in a stack."""
+        """With so many senders: the size of a frame, and of each aggregation buffer, and the frames in a stack."""
         frame = max(_SMALLEST_FRAME, min(self.frame_bytes, self.buffer_bytes // ranks) // 8 * 8)
         return frame, min(max(1, self.stack_bytes // frame), 4 * ranks) if ranks > 1 else 0
 

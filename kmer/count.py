@@ -11,7 +11,7 @@ from ..dht import text
 from ..dht.files import write_in_order
 from ..dht.job import Job, Report, running
 from ..dht.mpi import MPI
-from ..dht.paths import PathLike, format_of, is_stream
+from ..dht.paths import PathLike, check_parquet_name, format_of, is_stream
 from ..dht.routing import slices
 from ..dht.sort import sample_sort
 from ..errors import UsageError
@@ -38,8 +38,10 @@ def count(
     """Collective: write the solid k-mers to a `.parquet`, `.tsv` or `.ufx` file. Returns the report."""
     settings = TableOptions(**options)
     format = format_of(output) or ("tsv" if is_stream(output) else "")
-    if format not in ("parquet", "tsv", "ufx") or os.fspath(output).lower().endswith(".parquet.gz"):
+    if format not in ("parquet", "tsv", "ufx"):
         raise UsageError(f"{os.fspath(output)}: the name must end in .parquet, .tsv, .tsv.gz, .ufx or .ufx.gz")
+    if format == "parquet":
+        check_parquet_name(output)
     with running("count", comm, settings, output, settings.histogram) as job:
         solids = Solids(job, inputs, settings, Votes.NONE if format == "tsv" else Votes.BY_QUALITY)
         solids.need_counts()

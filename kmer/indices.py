@@ -106,14 +106,14 @@ class CountIndex(_Index[HashMap | SortedMap]):
 
         with Team(comm) as team:
             k = team.from_first(lambda: tsv_counts.k_of(os.fspath(path)) if os.path.isfile(path) else None)
+            if k is None:
+                saved = Saved(path, KIND, HashMap._KIND, SortedMap._KIND)
+                if saved.kind != KIND and saved.details["notes"].get("index") != "count":
+                    raise InputError(f"{saved.path}: it holds a {saved.kind}, not a {KIND}")
         if k is not None:
             index = cls(comm, k)
             index.map._filled([] if team.rank else tsv_counts.read_tsv(os.fspath(path), k), 0)
             return index
-        with Team(comm) as team:
-            saved = Saved(path, KIND, HashMap._KIND, SortedMap._KIND)
-            if saved.kind != KIND and saved.details["notes"].get("index") != "count":
-                raise InputError(f"{saved.path}: it holds a {saved.kind}, not a {KIND}")
         if saved.kind != KIND:
             return cls.__new__(cls)._adopt((HashMap if saved.kind == HashMap._KIND else SortedMap).load(comm, path))
         index = cls(comm, saved.details["k"])

@@ -79,6 +79,11 @@ def canonical(kmers: Array, k: int) -> tuple[Array, Array]:
     return result, strands
 
 
+def not_canonical(kmers: Array, k: int) -> Array:
+    """The indices of the k-mers whose reverse complement is smaller."""
+    return np.flatnonzero(canonical(kmers, k)[1] == FLIPPED)
+
+
 def extend(kmers: Array, bases: Array, k: int) -> Array:
     """The k-mer that each base leads to."""
     result = empty(len(kmers), k)

@@ -56,7 +56,7 @@ def read_counts(saved: Saved, groups: range, *, votes: bool) -> Iterator[Counts]
             for way, name in enumerate(vote_columns):
                 part.votes[:, way] = from_arrow(table[name], _COUNT)
             too_long = part.kmers[:, 0] >> np.uint64(2 * ((k - 1) % 32)) > 3
-            if too_long.any() or (kmers.canonical(part.kmers, k)[1] == kmers.FLIPPED).any():
+            if too_long.any() or len(kmers.not_canonical(part.kmers, k)):
                 raise ValueError(f"not all its k-mers are canonical {k}-mers")
         yield part
 

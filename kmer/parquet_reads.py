@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..dht.arrow import strings_from_arrow, strings_to_arrow
-from ..dht.parquet import Saved, check_name, write_parquet
-from ..dht.paths import PathLike
+from ..dht.parquet import Saved, write_parquet
+from ..dht.paths import PathLike, check_parquet_name
 from ..dht.routing import Ragged, slices_by_size
 from . import parquet_counts
 from .parse import Fields
@@ -39,7 +39,7 @@ def convert(
     from .reader import Reader
 
     settings = ReadOptions(**options)
-    check_name(output)
+    check_parquet_name(output)
     with running("convert", comm, settings, output) as job:
         team, sources = job.team, open_sources(job.team, inputs)
         job.protect([source.path for source in sources])

@@ -45,6 +45,6 @@ def _parse(text: bytes, k: int) -> tuple[Array, Array]:
         BytesIO(text), reading, csv.ParseOptions(delimiter="\t"), csv.ConvertOptions(column_types=types)
     )
     nodes = kmers.parse(Ragged(*strings_from_arrow(table["kmer"])), k)
-    if (kmers.canonical(nodes, k)[1] == kmers.FLIPPED).any():
+    if len(kmers.not_canonical(nodes, k)):
         raise ValueError("not all of them are canonical")
     return nodes, from_arrow(table["count"], np.dtype(np.uint32))

@@ -79,6 +79,6 @@ def _parse(chunks: streams.Chunks, k: int) -> Iterator[tuple[Array, Array]]:
 
 
 def _check_canonical(source: Source, nodes: Array, k: int) -> None:
-    if len(wrong := np.flatnonzero(kmers.canonical(nodes, k)[1] == kmers.FLIPPED)):
+    if len(wrong := kmers.not_canonical(nodes, k)):
         example = kmers.to_text(nodes[wrong[:1]], k)[0].decode()
         raise InputError(f"{source.name}: {example} is not canonical: for single-stranded k-mers, use --format cs267")

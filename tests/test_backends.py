@@ -163,6 +163,25 @@ def test_sample_sort(comm, tmp):
             assert len(result) <= 1.1 * team.sum(len(rows)) / comm.size
 
 
+@on_ranks(3, 4, 7, 10, (5, "tcp"), tuning="direct_ranks=1,frame_bytes=256,stack_bytes=512")
+def test_an_exchange_in_two_hops_keeps_the_order_of_the_senders(comm, tmp):
+    from contigo.dht.exchange import deliver
+    from contigo.dht.team import Team
+
+    with Team(comm) as team:
+        for seed, most in enumerate((1, 2, 4, 60)):
+            counts = np.random.default_rng(seed).integers(0, most, (comm.size, comm.size))
+            counts[seed % comm.size] = counts[:, (seed + 2) % comm.size] = 0
+            items = np.array([(s, t, i) for (s, t), n in np.ndenumerate(counts) for i in range(n)], "i2").reshape(-1, 3)
+            arrived, senders = deliver(team, items[items[:, 0] == comm.rank], counts[comm.rank])
+            assert arrived.tolist() == items[items[:, 1] == comm.rank].tolist()
+            assert senders.tolist() == counts[:, comm.rank].tolist()
+        with team.meter.stage("one each") as stage:
+            deliver(team, np.arange(comm.size), np.ones(comm.size, np.int64))
+        if comm.size == 10:  # groups of 3, 3 and 4: twice to each mate, and then to at most 4 targets
+            assert stage.operations["put"] <= 2 * 3 + 4 and team.meter.traffic.nonzero()[0].size <= 8
+
+
 def test_most_edges_stay_inside_one_minimizer_bin():
     from random import Random
 

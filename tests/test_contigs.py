@@ -57,6 +57,11 @@ def test_tiny_buffers_and_stacks(comm, tmp):
         check_all_graphs(comm, tmp, seed, k, counter=counter, backend=BACKENDS[seed + comm.size - 2])
 
 
+@on_ranks(5, tuning="direct_ranks=1")
+def test_exchanges_in_two_hops(comm, tmp):
+    check_all_graphs(comm, tmp, 0, 21, backend="mep", placement="hash")
+
+
 @on_ranks(1, 2, 3, 4, 8, (2, "tcp"), (4, "pairs"))
 def test_same_bytes_with_every_backend_and_placement(comm, tmp):
     reads = samples.awkward_reads(7, 16)

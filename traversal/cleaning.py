@@ -35,8 +35,8 @@ class Neighbourhood:
 
     def __init__(self, team: Team, chains: Fragments) -> None:
         self.team, self.chains = team, chains
-        self._ends = Numbering(team, team.starts(2 * len(chains)))
-        self.entered = neighbours(team, chains, self._ends.first // 2)[0]
+        self.ends = Numbering(team, team.starts(2 * len(chains)))
+        self.entered = neighbours(team, chains, self.ends.first // 2)[0]
         self.linked = self.entered >= 0
         self.degrees = self.linked.sum(axis=1).reshape(-1, 2)
         # One number that orders chains by mean count, then by length, then by a hash of their letters.
@@ -47,7 +47,7 @@ class Neighbourhood:
     def around(self, values: Array) -> Array:
         """From a value for each end: for each end and base, that of the end it leads into, or 0."""
         result = np.zeros((*self.linked.shape, *values.shape[1:]), values.dtype)
-        result[self.linked] = self._ends.fetch(values, self.entered[self.linked])
+        result[self.linked] = self.ends.fetch(values, self.entered[self.linked])
         return result
 
     def tips(self) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def clean(
             loose = cut_off & (lengths <= limits.tip_length)
         gone = tips | bubbles | loose
         # A link has a way at each end. A hairpin's two are the same one, and so count double.
-        hairpins = cut & (graph.entered == (2 * team.starts(len(chains))[team.rank] + np.arange(len(cut)))[:, None])
+        hairpins = cut & (graph.entered == graph.ends.nodes[:, None])
         counts = team.sums(*map(np.count_nonzero, (tips, bubbles, cut, hairpins, loose)), chains.sizes[gone].sum())
         if not any(counts):
             return chains, passes

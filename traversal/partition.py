@@ -4,7 +4,6 @@ All reads with a k-mer are connected if each is connected to one of them. So eac
 edges, and drops those that its other edges imply. Sorting then labels the components across the ranks.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +17,7 @@ from ..dht.memory import Budget
 from ..dht.mpi import MPI
 from ..dht.native import Array
 from ..dht.numbering import Numbering
-from ..dht.paths import PathLike, format_of
+from ..dht.paths import PathLike, check_parquet_name, format_of
 from ..dht.routing import slices
 from ..errors import InputError, UsageError
 from ..kmer.options import DEFAULT_K, SizeOptions, check_range
@@ -53,8 +52,8 @@ def partition(
 ) -> Report:
     """Collective: write each read's label, as TSV or to a `.parquet` file. Returns the report."""
     settings = PartitionOptions(**options)
-    if os.fspath(output).lower().endswith(".parquet.gz"):
-        raise UsageError(f"{os.fspath(output)}: the name must end in .parquet, .tsv or .tsv.gz")
+    if format_of(output) == "parquet":
+        check_parquet_name(output)
     with running("partition", comm, settings, output) as job:
         team, sources = job.team, open_sources(job.team, inputs)
         job.protect([source.path for source in sources])

@@ -13,6 +13,7 @@ from ..dht.team import Team
 from ..dht.trace import TRACE_VERSION
 from ..errors import InputError
 from ..kmer import streams
+from ..kmer.sources import Access, Source
 from .compaction import REPLAY_NODES
 from .lists import rank_locally
 
@@ -26,7 +27,7 @@ def replay(trace: PathLike, output: PathLike) -> None:
 
 
 def _page(path: str) -> str:
-    text = streams.head_of(streams.text_of(path, streams.file_chunks(path, 1 << 20), 1 << 20), _LARGEST_TRACE)
+    text = streams.head_of(Source(path, Access.STREAM).text(1 << 20), _LARGEST_TRACE)
     try:
         trace = json.loads(text)
         if trace["contigo_trace_version"] > TRACE_VERSION:
