@@ -29,7 +29,8 @@ from .components import components_in_order
 from .forest import Forest
 from .read_bins import ReadBins
 
-_BYTES_PER_TUPLE = 200  # of a read or an edge, while they are sorted
+_BYTES_PER_VERTEX = 80  # of a forest, while it grows
+_BYTES_PER_TUPLE = 180  # of a read or an edge, while they are sorted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +95,13 @@ def _edges(reader: Reader, firsts: dict[Piece, int], reads: Numbering, settings:
     with team.meter.stage("edges"):
         for pairs, share in shared.pairs(settings.min_count, settings.max_count):
             forest.add(pairs)
-            budget.foresee(_BYTES_PER_TUPLE * (len(reads) + len(forest)), 1, "sorting the reads and their edges")
+            budget.foresee(_BYTES_PER_VERTEX * len(forest), 1, "the edges found so far")
             team.meter.count("edges found", len(pairs))
             team.meter.advance(share, 1)
             team.poll()
-        return forest.edges()
+        edges = forest.edges()
+    budget.foresee(_BYTES_PER_TUPLE * (len(reads) + len(edges)), 1, "sorting the reads and their edges")
+    return edges
 
 
 def _mates(reader: Reader, firsts: dict[Piece, int], reads: Numbering) -> Array:
