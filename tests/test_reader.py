@@ -5,6 +5,7 @@ import gzip
 import lzma
 import re
 import sys
+import time
 from random import Random
 
 import pytest
@@ -109,13 +110,24 @@ def test_a_chromosome_on_one_line_is_shared(comm, tmp):
 
 @on_ranks(3, tuning="block_bytes=500")
 def test_one_gzip_file_keeps_all_ranks_busy(comm, tmp):
+    """Rank 0 decompresses, and keeps a batch only if its helpers have no room. So they dawdle until it has one."""
+    from contigo.dht.mpi import MPI
     from contigo.dht.team import Team
     from contigo.kmer.reader import Reader
     from contigo.kmer.sources import open_sources
 
     path = shared(comm, tmp / "in.gz", gzip.compress(samples.fastq(awkward_fastq_reads() * 20).encode()))
+    with Team(MPI.COMM_SELF) as team:
+        alone = sum(map(len, Reader(team, open_sources(team, path)).codes(K)))
+    own = 0
     with Team(comm) as team:
-        assert sum(map(len, Reader(team, open_sources(team, path)).codes(K))) > 0
+        for batch in Reader(team, open_sources(team, path)).codes(K):
+            own += len(batch)
+            if comm.rank == 0:
+                (tmp / "kept").touch()
+            while not (tmp / "kept").exists():
+                time.sleep(0.01)
+    assert own > 0 and sum(everyone(comm, [own])) == alone
 
 
 @on_ranks(2)
