@@ -46,7 +46,7 @@ def test_every_k_without_vector_instructions(comm, tmp):
 
 @on_ranks(1)
 def test_many_small_dense_graphs(comm, tmp):
-    for seed in range(40):
+    for seed in range(60):
         check_all_graphs(comm, tmp, seed, 3 + seed % 6, backend=BACKENDS[seed % 8], local_merge=seed % 5 < 2)
 
 
@@ -85,7 +85,7 @@ def test_awkward_cases(comm, tmp):
     out = tmp / "out.fa"
     for number, case in enumerate(json.loads(data("cases.json").read_text())):
         path = shared(comm, tmp / "in.fq", samples.fastq(case["reads"]))
-        for backend in [b for b in BACKENDS if ":" not in b] if comm.size == 1 else [BACKENDS[number % 8]]:
+        for backend in BACKENDS if comm.size == 1 else [BACKENDS[number % 8]]:
             options = {"comm": comm, "k": case["k"], "min_count": case["min_count"], "backend": backend}
             options["local_merge"] = backend == "walk" and comm.size == 1
             for name in ("contigs", "unitigs_overlap", "unitigs_reads"):
