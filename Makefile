@@ -6,8 +6,7 @@ MPI ?= mpich
 ROUNDS ?= 3
 
 BIN := $(abspath $(VENV))/bin
-SOURCES := setup.cfg $(wildcard *.py $(foreach part,commands dht kmer traversal traversal/backends,\
-           $(part)/*.py $(part)/*.c $(part)/*.h))
+SOURCES := setup.cfg $(wildcard *.py) $(shell find commands dht kmer traversal -name '*.py' -o -name '*.[ch]')
 PEERS := bcalm kmc ragout-examples art-nextgen-simulation-tools time iproute2
 export PATH := $(BIN):$(PATH)
 
@@ -23,12 +22,14 @@ demo: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 $(TESTS)
 
-# The root is the package, so mypy has to see it under the package's name.
+# The root is the package, so mypy and import-linter have to see it under the package's name.
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	folder=$$(mktemp -d) && ln -s "$(CURDIR)" $$folder/contigo && cd $$folder && \
-	    $(BIN)/mypy --config-file contigo/pyproject.toml -p contigo; status=$$?; rm -r $$folder; exit $$status
+	    $(BIN)/mypy --config-file contigo/pyproject.toml -p contigo && \
+	    $(BIN)/lint-imports --config contigo/pyproject.toml --no-cache; \
+	    status=$$?; rm -r $$folder; exit $$status
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
@@ -51,7 +52,8 @@ fuzz:
 	printf '\0\20;c\n>a\nACGTN\r\nacgu\n\n>b\n' > build/fuzz/corpus/fasta
 	printf '\0\20ACG\tFT\nTTG AX\n' > build/fuzz/corpus/ufx
 	clang -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all tests/fuzz_parser.c \
-	    kmer/parse.c kmer/scan.c kmer/bins.c kmer/count.c kmer/ufx.c dht/machine.c -o build/fuzz/parser
+	    kmer/reads/parse.c kmer/counting/scan.c kmer/counting/bins.c kmer/counting/count.c \
+	    kmer/minimizers.c kmer/tables/ufx.c dht/local/machine.c -o build/fuzz/parser
 	cd build/fuzz && ./parser corpus -max_total_time=$(or $(SECONDS),600) -max_len=5000
 
 clean:

@@ -3,17 +3,17 @@
 from typing import TYPE_CHECKING
 
 from ._lazy import lazy_names
+from ._version import __version__ as __version__
 from .errors import ContigoError, InputError, UsageError
 
 if TYPE_CHECKING:
-    from .kmer.count import count
-    from .kmer.parquet_reads import convert
-    from .kmer.simulate import simulate
-    from .traversal.assemble import contigs, unitigs
-    from .traversal.compare import compare
-    from .traversal.partition import partition
+    from .kmer.reads.convert import convert
+    from .kmer.reads.simulate import simulate
+    from .kmer.tables.count import count
+    from .traversal.chains.contigs import contigs, unitigs
+    from .traversal.partition.reads import partition
+    from .traversal.reports.compare import compare
 
-__version__ = "0.1.0"
 __all__ = [
     "ContigoError",
     "InputError",
@@ -30,12 +30,12 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "compare": ".traversal.compare",
-        "contigs": ".traversal.assemble",
-        "convert": ".kmer.parquet_reads",
-        "count": ".kmer.count",
-        "partition": ".traversal.partition",
-        "simulate": ".kmer.simulate",
-        "unitigs": ".traversal.assemble",
+        "compare": ".traversal.reports.compare",
+        "contigs": ".traversal.chains.contigs",
+        "convert": ".kmer.reads.convert",
+        "count": ".kmer.tables.count",
+        "partition": ".traversal.partition.reads",
+        "simulate": ".kmer.reads.simulate",
+        "unitigs": ".traversal.chains.contigs",
     },
 )

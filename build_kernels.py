@@ -1,6 +1,6 @@
 """Describes `contigo._kernels` to cffi: every C file of the package, in one extension module.
 
-Each layer declares what Python may call in its `kernels.h`. No MPI header or library is needed.
+Each folder declares what Python may call in its `kernels.h`. No MPI header or library is needed.
 """
 
 import os
@@ -10,7 +10,8 @@ from pathlib import Path
 from cffi import FFI
 
 LAYERS = [Path("dht"), Path("kmer"), Path("traversal")]
-HEADERS = [layer / "kernels.h" for layer in LAYERS]
+# A header may use the types of the folder above it, so that one comes first.
+HEADERS = [header for layer in LAYERS for header in sorted(layer.rglob("kernels.h"), key=lambda path: path.parent)]
 OPTIMISE = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O3"]
 
 builder = FFI()
@@ -19,8 +20,8 @@ for header in HEADERS:
 builder.set_source(
     "contigo._kernels",
     "\n".join(f'#include "{header.as_posix()}"' for header in HEADERS),
-    sources=sorted(str(path) for layer in LAYERS for path in layer.glob("*.c")),
-    depends=sorted(str(path) for layer in LAYERS for path in layer.glob("*.h")),
+    sources=sorted(str(path) for layer in LAYERS for path in layer.rglob("*.c")),
+    depends=sorted(str(path) for layer in LAYERS for path in layer.rglob("*.h")),
     include_dirs=["."],
     extra_compile_args=[*OPTIMISE, "-std=gnu11", "-Wall", "-Wextra", "-fvisibility=hidden"],
 )

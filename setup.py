@@ -1,9 +1,10 @@
 """Builds the C kernels. The metadata is in setup.cfg."""
 
-from setuptools import setup
+from setuptools import find_packages, setup
 from setuptools.command.build_py import build_py
 
 BUILD_SCRIPTS = {"setup", "build_kernels"}
+FOLDERS = find_packages(include=["commands*", "dht*", "kmer*", "traversal*"])
 
 
 class BuildWithoutScripts(build_py):
@@ -14,4 +15,8 @@ class BuildWithoutScripts(build_py):
         return [module for module in modules if module[1] not in BUILD_SCRIPTS]
 
 
-setup(cffi_modules=["build_kernels.py:builder"], cmdclass={"build_py": BuildWithoutScripts})
+setup(
+    packages=["contigo", *(f"contigo.{folder}" for folder in FOLDERS)],
+    cffi_modules=["build_kernels.py:builder"],
+    cmdclass={"build_py": BuildWithoutScripts},
+)

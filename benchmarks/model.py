@@ -26,7 +26,7 @@ import inputs
 from measure import CONTIGO, OVER_TCP, Command, mpiexec, print_table, use_two_cores
 from peers import BACKENDS
 
-from contigo.dht.tuning import Tuning
+from contigo.dht.local.tuning import Tuning
 
 SETTINGS = [*((ranks, Tuning()) for ranks in (2, 4, 8, 16, 32)), (32, Tuning(direct_ranks=16))]
 STAGES = ("scan", "count", "merge", "table", "spell", "write")

@@ -1,5 +1,5 @@
 /* Linear probing against Robin Hood probing: 5 million 16-byte rows, hashed and prefetched alike. */
-#include "../dht/common.h"
+#include "../dht/local/common.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..dht.memory import node_limit, show_size
-from ..dht.mpi import MPI
-from ..dht.native import kernels
-from ..dht.team import Team
-from ..dht.window import SHARED_MEMORY, Window
+from ..dht.local.native import kernels
+from ..dht.rma.mpi import MPI
+from ..dht.rma.team import Team
+from ..dht.rma.window import SHARED_MEMORY, Window
+from ..dht.run.memory import node_limit, show_size
 from ..errors import ContigoError
 
 _REPEATS, _BATCH, _BULK_BYTES = 200, 256, 1 << 20

@@ -61,7 +61,7 @@ def launcher(count: int) -> list[str]:
     import mpi4py
 
     mpi4py.rc.initialize = False
-    from ..dht.mpi import MPI
+    from ..dht.rma.mpi import MPI
 
     vendor, library = MPI.get_vendor()[0], _library_of(MPI.__file__)
     # Debian keeps all MPIs in one prefix, and tells their launchers apart by a suffix.
@@ -93,7 +93,7 @@ def keep_freed_memory() -> None:
 
 def start_mpi() -> None:
     """MPICH names one segment of shared memory until it finalizes, so a killed job would leave that behind."""
-    from ..dht.mpi import MPI
+    from ..dht.rma.mpi import MPI
 
     if MPI.COMM_WORLD.size > 1:
         arrived = MPI.COMM_WORLD.Ibarrier()

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ..dht.arrow import strings_from_arrow, strings_to_arrow, to_arrow
-from ..dht.native import Array
-from ..dht.paths import STANDARD_OUTPUT, blaming
-from ..dht.routing import Ragged
+from ..dht.local.native import Array
+from ..dht.local.routing import Ragged
+from ..dht.store.paths import STANDARD_OUTPUT, writing_file
+from ..dht.values.arrow import strings_from_arrow, strings_to_arrow, to_arrow
 from ..errors import UsageError, interruption
-from ..kmer import kmers, streams
-from ..kmer.query import query_lines
+from ..kmer import kmers
+from ..kmer.reads import streams
+from ..kmer.tables.query import query_lines
 from .launch import is_first
 
 DEFAULT_PORT = 8815
@@ -29,7 +30,7 @@ def query(
     if (table is None) == (server is None):
         raise UsageError("give TABLE and SEQUENCES, or --server and SEQUENCES")
     if table is not None:
-        from ..kmer.indices import CountIndex
+        from ..kmer.tables.indices import CountIndex
 
         with CountIndex.load(None, table) as index:
             if is_first():  # its finds are one-sided, and the lines keep their order
@@ -54,8 +55,8 @@ def serve(
     tls_cert: str | None = None,
     tls_key: str | None = None,
 ) -> None:
-    from ..dht import service
-    from ..kmer.indices import CountIndex
+    from ..dht.service import server as service
+    from ..kmer.tables.indices import CountIndex
 
     if (tls_cert is None) != (tls_key is None):
         raise UsageError("--tls-cert and --tls-key go together")
@@ -74,7 +75,7 @@ def serve(
 
 def _print(parts: Iterable[Array]) -> None:
     # Not sys.stdout, which would try a failed write again at exit. A broken pipe means that `head` has seen enough.
-    with blaming(STANDARD_OUTPUT), suppress(BrokenPipeError), open(os.dup(1), "wb") as out:
+    with writing_file(STANDARD_OUTPUT), suppress(BrokenPipeError), open(os.dup(1), "wb") as out:
         for part in parts:
             if interruption.is_set():
                 raise KeyboardInterrupt
@@ -82,7 +83,7 @@ def _print(parts: Iterable[Array]) -> None:
 
 
 def _read(path: str) -> bytes:
-    with streams.blaming(path):
+    with streams.reading_file(path):
         return Path(path).read_bytes()
 
 

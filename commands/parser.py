@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from typing import Any
 
-from .. import __version__
+from .._version import __version__
 from .launch import is_first, leave
 
 _EXAMPLES = """examples:

@@ -26,8 +26,8 @@ def _plain(module: str, name: str) -> Command:
 
 
 def _compare(options: Options, display: Display) -> None:
-    from ..traversal.compare import compare
-    from ..traversal.compare_page import table
+    from ..traversal.reports.compare import compare
+    from ..traversal.reports.compare_page import table
 
     report = compare(**options, progress=display.progress)
     display.summary(report)
@@ -42,15 +42,15 @@ def _compare(options: Options, display: Display) -> None:
 
 
 COMMANDS: dict[str, Command] = {
-    "contigs": _job("..traversal.assemble", "contigs"),
-    "unitigs": _job("..traversal.assemble", "unitigs"),
-    "count": _job("..kmer.count", "count"),
-    "partition": _job("..traversal.partition", "partition"),
-    "convert": _job("..kmer.parquet_reads", "convert"),
-    "simulate": _job("..kmer.simulate", "simulate"),
+    "contigs": _job("..traversal.chains.contigs", "contigs"),
+    "unitigs": _job("..traversal.chains.contigs", "unitigs"),
+    "count": _job("..kmer.tables.count", "count"),
+    "partition": _job("..traversal.partition.reads", "partition"),
+    "convert": _job("..kmer.reads.convert", "convert"),
+    "simulate": _job("..kmer.reads.simulate", "simulate"),
     "compare": _compare,
     "query": _plain(".lookup", "query"),
     "serve": _plain(".lookup", "serve"),
-    "replay": _plain("..traversal.replay", "replay"),
+    "replay": _plain("..traversal.reports.replay", "replay"),
     "doctor": _plain(".doctor", "doctor"),
 }

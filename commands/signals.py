@@ -6,7 +6,7 @@ import threading
 import time
 from types import FrameType
 
-from ..dht.paths import discard, unfinished
+from ..dht.store.paths import discard, unfinished
 from ..errors import interruption
 from . import console
 

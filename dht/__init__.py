@@ -1,4 +1,7 @@
-"""Distributed containers on MPI one-sided windows. Nothing here knows of DNA."""
+"""Distributed containers on MPI one-sided windows. Nothing here knows of DNA.
+
+The modules here are the table and the public containers. They may use every folder beside them but `service`.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,7 +1,6 @@
 """What the distributed containers share: dtypes, checks of collective calls, Arrow and Parquet."""
 
 import ast
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,13 +11,13 @@ from numpy.lib.format import descr_to_dtype, dtype_to_descr
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import UsageError
-from .codec import Codec
-from .files import check_outputs
-from .mpi import MPI
-from .native import Array
-from .paths import PathLike
-from .team import Team
-from .trace import recording
+from .local.native import Array
+from .rma.mpi import MPI
+from .rma.team import Team
+from .run.recording import recording
+from .store.files import check_outputs
+from .store.paths import PathLike
+from .values.codec import Codec
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -45,7 +44,7 @@ class Container(ABC):
             self._key, self._value = Codec(key, "key"), Codec(value, "value")
             self._row_words, self._freed = self._key.words + self._value.words, False
             self._notes: dict[str, Any] = {}  # saved with the rows, for the layer above
-            self._agree_on(f"{type(self).__name__}(key={self._key.dtype}, value={self._value.dtype})")
+            self._team.agree_on(f"{type(self).__name__}(key={self._key.dtype}, value={self._value.dtype})")
             check_outputs(team, [trace])
             lifetime.enter_context(recording(team, trace))
             self._create()
@@ -68,7 +67,7 @@ class Container(ABC):
                 try:
                     if error is not None:
                         raise error
-                    self._agree_on("free")
+                    self._team.agree_on("free")
                 finally:
                     self._freed = True
 
@@ -116,7 +115,7 @@ class Container(ABC):
         cls: type[Self], comm: MPI.Intracomm | None, table: "pa.Table", key: Any = None, value: Any = None
     ) -> Self:
         """Collective: from each rank's table with the columns `key` and `value`. Dtypes default to theirs."""
-        from .arrow import dtype_of, from_arrow
+        from .values.arrow import dtype_of, from_arrow
 
         with Team(comm):
             try:
@@ -129,7 +128,7 @@ class Container(ABC):
 
     def save(self, path: PathLike) -> None:
         """Collective: write one Parquet file. An earlier file is replaced only by a whole new one."""
-        from .parquet import write_parquet
+        from .store.parquet import write_parquet
 
         with self._together("save"):
             check_outputs(self._team, [path])
@@ -142,8 +141,8 @@ class Container(ABC):
     @classmethod
     def load(cls: type[Self], comm: MPI.Intracomm | None, path: PathLike) -> Self:
         """Collective: what `save` wrote, on any number of ranks."""
-        from .arrow import from_arrow
-        from .parquet import Saved
+        from .store.parquet import Saved
+        from .values.arrow import from_arrow
 
         with Team(comm) as team:
             saved = Saved(path, cls._KIND)
@@ -175,18 +174,12 @@ class Container(ABC):
         if self._freed:
             raise UsageError(f"this {type(self).__name__} has been freed")
 
-    def _agree_on(self, call: str) -> None:
-        code = zlib.crc32(call.encode())
-        if self._team.sum(code) != code * self._team.size:
-            calls = dict.fromkeys(self._team.allgather(call))
-            raise UsageError(f"the ranks made different collective calls: {' and '.join(calls)}")
-
     @contextmanager
     def _together(self, call: str) -> Iterator[None]:
         """A collective call. It begins when all one-sided calls have ended, and fails on all ranks or none."""
         self._check_open()
         with self._team.together(), self._team.meter.stage(call):
-            self._agree_on(call)
+            self._team.agree_on(call)
             for window in self._team.windows:
                 window.sync()
             yield
@@ -214,7 +207,7 @@ class Container(ABC):
     def _arrow(self, rows: Array) -> "pa.Table":
         import pyarrow as pa
 
-        from .arrow import to_arrow
+        from .values.arrow import to_arrow
 
         return pa.Table.from_arrays([to_arrow(column) for column in self._decode(rows)], ["key", "value"])
 

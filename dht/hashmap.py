@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import UsageError
 from .container import Container
-from .native import Array
-from .routing import slices
+from .local.native import Array
+from .local.routing import slices
 from .table import Table
 
 

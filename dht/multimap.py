@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .exchange import exchange
-from .native import Array
-from .routing import expand, offsets_of, run_starts
+from .local.native import Array
+from .local.routing import expand, offsets_of, run_starts
+from .local.slots import Slots, hash_owners
+from .rma.exchange import exchange
+from .rma.sort import comparable, sorted_rows
 from .rows import RowContainer
-from .slots import Slots, hash_owners
-from .sort import comparable, sorted_rows
 from .table import Table
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .container import Container
-from .native import Array
-from .numbering import Numbering
-from .routing import slices, take
-from .window import Window
+from .local.native import Array
+from .local.routing import slices, take
+from .rma.numbering import Numbering
+from .rma.window import Window
 
 
 class RowContainer(Container):

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .native import Array
-from .routing import run_starts, take
+from .local.native import Array
+from .local.routing import run_starts, take
+from .rma.sort import comparable, sample_sort, sorted_rows
 from .rows import RowContainer
-from .sort import comparable, sample_sort, sorted_rows
 
 
 class SortedMap(RowContainer):

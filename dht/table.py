@@ -10,13 +10,13 @@ from itertools import chain
 
 import numpy as np
 
-from .exchange import deliver, exchange
-from .native import Array, kernels
-from .routing import Route, offsets_of, take
-from .sketches import HyperLogLog
-from .slots import Combine, Slots, capacity_for, hash_owners
-from .team import Team
-from .window import Window
+from .local.native import Array, kernels
+from .local.routing import Route, offsets_of, take
+from .local.slots import Combine, Slots, capacity_for, hash_owners
+from .rma.exchange import deliver, exchange
+from .rma.sketches import HyperLogLog
+from .rma.team import Team
+from .rma.window import Window
 
 Placement = Callable[[Array], Array]  # keys to owners
 

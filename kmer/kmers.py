@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dht.native import Array, kernels
-from ..dht.routing import Ragged, take
-from ..dht.slots import hash_owners
+from ..dht.local.native import Array, kernels
+from ..dht.local.routing import Ragged, take
+from ..dht.local.slots import hash_owners
 from ..errors import UsageError
 
 SMALLEST_K, LARGEST_K = 3, 255

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dht.job import JobOptions
-from ..dht.memory import parse_size
-from ..dht.paths import PathLike
+from ..dht.run.job import JobOptions
+from ..dht.run.memory import parse_size
+from ..dht.store.paths import PathLike
 from ..errors import UsageError
 from .kmers import LARGEST_COUNT, check_k
 

@@ -2,7 +2,10 @@
  *
  * The first byte picks k, and the second how much text the parser gets at a time. Whole or in pieces, with
  * vector instructions or without, the codes must be the same, and the counter must find every k-mer. */
+#include "../kmer/counting/kernels.h"
 #include "../kmer/kmers.h"
+#include "../kmer/reads/kernels.h"
+#include "../kmer/tables/kernels.h"
 
 #include <assert.h>
 #include <stdlib.h>

@@ -139,7 +139,7 @@ def everyone(comm, items):
 
 
 if __name__ == "__main__":
-    from contigo.dht.mpi import MPI
+    from contigo.dht.rma.mpi import MPI
 
     try:
         spec = importlib.util.spec_from_file_location("under_test", sys.argv[1])

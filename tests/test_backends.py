@@ -26,10 +26,10 @@ def shuffled_lists(seed, lengths, cyclic):
 
 def measured(comm, backend, lengths, cyclic=None, seed=0, runs=1):
     """Rank lists, check the result, and return the summed events and each rank's series."""
-    from contigo.dht.numbering import Numbering
-    from contigo.dht.team import Team
-    from contigo.traversal.backends import resolve
-    from contigo.traversal.plain import from_heads, linked_lists
+    from contigo.dht.rma.numbering import Numbering
+    from contigo.dht.rma.team import Team
+    from contigo.traversal.backends.plain import from_heads, linked_lists
+    from contigo.traversal.backends.registry import resolve
 
     successors, weights, expected = shuffled_lists(seed, lengths, cyclic or [False] * len(lengths))
     with Team(comm) as team:
@@ -112,9 +112,9 @@ def test_mep_removes_a_third_each_round_with_linear_messages(comm, tmp):
 
 @on_ranks(4)
 def test_rebalancing_evens_out_the_sort(comm, tmp):
-    from contigo.dht.numbering import Numbering
-    from contigo.dht.team import Team
-    from contigo.traversal.components import components_in_order
+    from contigo.dht.rma.numbering import Numbering
+    from contigo.dht.rma.team import Team
+    from contigo.traversal.backends.components import components_in_order
 
     path = np.random.default_rng(0).permutation(2000)  # the first ranks' vertices take long; the rest are pairs
     edges = np.concatenate([np.column_stack([path[1:], path[:-1]]), np.arange(2000, 16_000).reshape(-1, 2)])
@@ -151,8 +151,8 @@ def test_components_agree_with_scipy(comm, tmp):
 
 @on_ranks(1, 4, tuning=TINY)
 def test_sample_sort(comm, tmp):
-    from contigo.dht.sort import sample_sort
-    from contigo.dht.team import Team
+    from contigo.dht.rma.sort import sample_sort
+    from contigo.dht.rma.team import Team
 
     random = np.random.default_rng(comm.rank)
     with Team(comm) as team:
@@ -165,8 +165,8 @@ def test_sample_sort(comm, tmp):
 
 @on_ranks(3, 4, 7, 10, (5, "tcp"), tuning="direct_ranks=1,frame_bytes=256,stack_bytes=512")
 def test_an_exchange_in_two_hops_keeps_the_order_of_the_senders(comm, tmp):
-    from contigo.dht.exchange import deliver
-    from contigo.dht.team import Team
+    from contigo.dht.rma.exchange import deliver
+    from contigo.dht.rma.team import Team
 
     with Team(comm) as team:
         for seed, most in enumerate((1, 2, 4, 60)):

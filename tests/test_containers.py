@@ -177,7 +177,7 @@ def test_a_find_completes_while_the_owner_sleeps(comm, tmp):
 @on_ranks(3)
 def test_misuse_on_one_rank_raises_on_all(comm, tmp):
     from contigo.dht import HashMap
-    from contigo.dht.mpi import MPI
+    from contigo.dht.rma.mpi import MPI
 
     odd, keys = comm.rank == 1, np.arange(4, dtype="u8")
     with pytest.raises(UsageError, match="different collective calls"):
@@ -213,7 +213,7 @@ def test_misuse_on_one_rank_raises_on_all(comm, tmp):
 
 @pytest.mark.kernels
 def test_sketches():
-    from contigo.dht.sketches import BloomFilter, HyperLogLog
+    from contigo.dht.rma.sketches import BloomFilter, HyperLogLog
 
     for count in (0, 100, 300_000):
         keys, sketch = np.arange(count, dtype=np.uint64)[:, None], HyperLogLog()
@@ -225,7 +225,7 @@ def test_sketches():
 
 
 def test_buffers_stay_bounded_as_ranks_are_added():
-    from contigo.dht.tuning import Tuning
+    from contigo.dht.local.tuning import Tuning
 
     for ranks in (2, 100, 10_000, 60_000):
         frame, depth = Tuning().stack_shape(ranks)

@@ -143,7 +143,7 @@ def test_cs267(comm, tmp):
 
 @on_ranks(2)
 def test_spilling_changes_nothing_and_a_hopeless_limit_is_refused(comm, tmp):
-    from contigo.dht import memory
+    from contigo.dht.run import memory
 
     contigo.simulate(tmp / "in.fq", comm=comm, genome_size=150_000, coverage=200)
     plain = contigo.contigs(tmp / "in.fq", tmp / "plain.fa", comm=comm, min_count="auto")

@@ -20,8 +20,8 @@ STAGES = ["scan", "count", "edges", "merge", "table", "traverse", "spell", "clea
 SABOTAGED = """
 import os, signal, sys, time
 from contigo.cli import main
-from contigo.dht.meter import Meter
-from contigo.dht.mpi import MPI
+from contigo.dht.rma.meter import Meter
+from contigo.dht.rma.mpi import MPI
 stage, action = sys.argv.pop(1), sys.argv.pop(1)
 enter = Meter.stage
 Meter.stage = lambda self, name: (name == stage and MPI.COMM_WORLD.rank == 1 and exec(action)) or enter(self, name)
@@ -57,7 +57,7 @@ def in_use(path):
 @on_ranks(3, tuning="frame_bytes=1024,stack_bytes=2048")
 def test_an_exception_anywhere_is_raised_on_all_ranks(comm, tmp):
     """One rank fails at its n-th poll, for n spread over the whole job."""
-    from contigo.dht.team import Team
+    from contigo.dht.rma.team import Team
 
     path, out = (
         shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(0, 21))),

@@ -70,7 +70,7 @@ def test_cleaning_leaves_the_genome(comm, tmp):
 
 @on_ranks(3)
 def test_cleaning_is_the_same_on_any_ranks(comm, tmp):
-    from contigo.dht.mpi import MPI
+    from contigo.dht.rma.mpi import MPI
 
     for seed, k in enumerate((6, 9, 17)):
         path = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(seed, k)))
@@ -193,7 +193,7 @@ def test_partition_of_awkward_reads_at_every_width(comm, tmp):
 def test_a_forest_keeps_the_components_as_it_grows():
     from scipy.sparse import coo_array, csgraph
 
-    from contigo.traversal.forest import Forest
+    from contigo.traversal.partition.forest import Forest
 
     count, stretch = 200_000, 1 << 25
     edges, forest = np.random.default_rng(0).integers(0, count, (110_000, 2)), Forest()

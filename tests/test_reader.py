@@ -111,10 +111,10 @@ def test_a_chromosome_on_one_line_is_shared(comm, tmp):
 @on_ranks(3, tuning="block_bytes=500")
 def test_one_gzip_file_keeps_all_ranks_busy(comm, tmp):
     """Rank 0 decompresses, and keeps a batch only if its helpers have no room. So they dawdle until it has one."""
-    from contigo.dht.mpi import MPI
-    from contigo.dht.team import Team
-    from contigo.kmer.reader import Reader
-    from contigo.kmer.sources import open_sources
+    from contigo.dht.rma.mpi import MPI
+    from contigo.dht.rma.team import Team
+    from contigo.kmer.reads.reader import Reader
+    from contigo.kmer.reads.sources import open_sources
 
     path = shared(comm, tmp / "in.gz", gzip.compress(samples.fastq(awkward_fastq_reads() * 20).encode()))
     with Team(MPI.COMM_SELF) as team:
@@ -226,8 +226,8 @@ def test_bad_files_are_refused_with_place_and_cause(comm, tmp):
 @pytest.mark.kernels
 @pytest.mark.parametrize("make", [samples.fastq, lambda reads: samples.fasta(reads, 40)], ids=["fastq", "fasta"])
 def test_mutated_text_parses_alike_in_any_pieces_on_both_code_paths(make):
-    from contigo.dht.native import kernels
-    from contigo.kmer.parse import ParseError, Parser
+    from contigo.dht.local.native import kernels
+    from contigo.kmer.reads.parse import ParseError, Parser
 
     def outcome(text, step, vectors, **mode):
         kernels.choose_instructions(vectors)

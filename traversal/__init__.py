@@ -1,23 +1,26 @@
-"""K-mer table in, sequences out; and the algorithms behind that, on plain integers."""
+"""K-mer table in, sequences out; and the algorithms behind that, on plain integers.
+
+Its folders may use `dht` and `kmer`.
+"""
 
 from typing import TYPE_CHECKING
 
 from .._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from .graph import Graph
-    from .lists import Lists, Ranking
-    from .plain import connected_components, rank_lists
+    from .backends.lists import Lists, Ranking
+    from .backends.plain import connected_components, rank_lists
+    from .chains.graph import Graph
 
 __all__ = ["Graph", "Lists", "Ranking", "connected_components", "rank_lists"]
 
 __getattr__ = lazy_names(
     __name__,
     {
-        "Graph": ".graph",
-        "Lists": ".lists",
-        "Ranking": ".lists",
-        "connected_components": ".plain",
-        "rank_lists": ".plain",
+        "Graph": ".chains.graph",
+        "Lists": ".backends.lists",
+        "Ranking": ".backends.lists",
+        "connected_components": ".backends.plain",
+        "rank_lists": ".backends.plain",
     },
 )

@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...dht.native import Array
-from ...dht.routing import take
-from ..lists import NO_LINK, Lists, Ranking
+from ...dht.local.native import Array
+from ...dht.local.routing import take
+from .lists import NO_LINK, Lists, Ranking
 
 
 class Reach:

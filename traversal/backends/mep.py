@@ -10,11 +10,11 @@ rank's share: rank 0 then finishes them, which saves the long tail of small roun
 
 import numpy as np
 
-from ...dht.exchange import ask
-from ...dht.native import Array
-from ...dht.routing import take
-from ...dht.sketches import hash_rows
-from ..lists import Lists, Ranking, rank_gathered
+from ...dht.local.native import Array
+from ...dht.local.routing import take
+from ...dht.rma.exchange import ask
+from ...dht.rma.sketches import hash_rows
+from .lists import Lists, Ranking, rank_gathered
 
 # A node's place, while restoring. PERIOD is the weight of its cycle, or 0.
 LABEL, START, STOP, FLIPPED, PERIOD = range(5)

@@ -7,10 +7,10 @@
 
 import numpy as np
 
-from ...dht.native import Array
-from ...dht.routing import take
-from ..lists import NO_LINK, Lists, Ranking
+from ...dht.local.native import Array
+from ...dht.local.routing import take
 from .doubling import Reach, with_cycles
+from .lists import NO_LINK, Lists, Ranking
 
 
 def paragraph(lists: Lists) -> Ranking:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...dht.routing import take
-from ...dht.sort import sample_sort, sort_order
-from ..components import label_components
-from ..lists import Lists, Ranking, rank_gathered
+from ...dht.local.routing import take
+from ...dht.rma.sort import sample_sort, sort_order
+from .components import label_components
+from .lists import Lists, Ranking, rank_gathered
 
 
 def sort(lists: Lists, *, variant: str = "balanced") -> Ranking:

@@ -11,10 +11,10 @@ A subcontig has coordinates of its own, in which its seed runs from 0 to the see
 
 import numpy as np
 
-from ...dht.locks import try_lock, unlock
-from ...dht.native import Array
-from ...dht.window import Window
-from ..lists import Lists, Ranking
+from ...dht.local.native import Array
+from ...dht.rma.locks import try_lock, unlock
+from ...dht.rma.window import Window
+from .lists import Lists, Ranking
 
 ACTIVE, ABORTED = 0, 1  # a COMPLETE subcontig has no neighbour, so nobody reads its state
 NOBODY = -1

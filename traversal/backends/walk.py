@@ -17,9 +17,9 @@ arrays, and each method below moves all the walkers that are ready for it by one
 
 import numpy as np
 
-from ...dht.native import Array
-from ...dht.sketches import hash_rows
-from ..lists import Lists, Ranking
+from ...dht.local.native import Array
+from ...dht.rma.sketches import hash_rows
+from .lists import Lists, Ranking
 from .subcontigs import ABORTED, NOBODY, SIDE_FIELDS, Ledger, Shared
 
 _MOST_WALKERS = 8192

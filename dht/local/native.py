@@ -1,0 +1,82 @@
+"""Calls the C kernels with NumPy arrays where they take pointers."""
+
+import mmap
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels import ffi, lib
+
+Array = NDArray[Any]
+
+_HUGE_PAGE = 2 << 20
+
+
+def _pointer_converter(ctype: Any) -> Callable[[Array], Any] | None:
+    if ctype.kind != "pointer":
+        return None
+    if ctype.item.kind == "void":
+        return ffi.from_buffer
+    if ctype.item.kind != "primitive":
+        return None
+    as_array, width = ffi.typeof(ffi.getctype(ctype.item, "[]")), ffi.sizeof(ctype.item)
+
+    def convert(array: Array) -> Any:
+        if array.itemsize != width:
+            raise TypeError(f"a kernel takes {ctype.cname}, and was given {array.dtype}")
+        return ffi.from_buffer(as_array, array)  # refuses an array that is not contiguous
+
+    return convert
+
+
+class _Kernels:
+    """`kernels.name(...)` is the C function `name`, or the C constant. None stands for NULL."""
+
+    def __getattr__(self, name: str) -> Any:
+        target = getattr(lib, name)
+        if callable(target):
+            target = self._accepting_arrays(target)
+        setattr(self, name, target)
+        return target
+
+    @staticmethod
+    def _accepting_arrays(function: Any) -> Callable[..., Any]:
+        converters = enumerate(map(_pointer_converter, ffi.typeof(function).args))
+        pointers = [(place, convert) for place, convert in converters if convert]
+
+        def call(*arguments: Any) -> Any:
+            values = list(arguments)
+            for place, convert in pointers:
+                if isinstance(value := values[place], np.ndarray):
+                    values[place] = convert(value)
+                elif value is None:
+                    values[place] = ffi.NULL
+            return function(*values)
+
+        return call
+
+
+kernels = _Kernels()
+kernels.choose_instructions(not os.environ.get("CONTIGO_PORTABLE"))
+
+
+def address(array: Array) -> int:
+    return int(ffi.cast("uintptr_t", ffi.from_buffer(array)))
+
+
+def as_bytes(array: Array) -> Array:
+    """The memory of an array as a flat array of bytes, copied only if it is not contiguous."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def large_pages(size: int) -> Array:
+    """Fresh bytes in huge pages where the system has them, which go back to it as soon as they are dropped."""
+    memory = mmap.mmap(-1, size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+    if size >= _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        with suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, np.uint8, size, -address(np.frombuffer(memory, np.uint8)) % _HUGE_PAGE)

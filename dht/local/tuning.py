@@ -1,0 +1,46 @@
+"""Buffer sizes and other settings that change speed and memory, never a result."""
+
+import math
+import os
+from dataclasses import dataclass, fields
+
+from ...errors import UsageError
+
+_SMALLEST_FRAME = 256  # holds the largest record of any caller that packs frames itself
+
+
+@dataclass(frozen=True)
+class Tuning:
+    frame_bytes: int = 1 << 20  # the largest aggregation buffer, and so the largest frame of a stack
+    buffer_bytes: int = 16 << 20  # all the aggregation buffers of a rank; frames shrink as ranks are added
+    stack_bytes: int = 4 << 20  # a rank's stack
+    direct_ranks: int = 256  # with more ranks, a bulk exchange takes two hops
+    transfer_bytes: int = 1 << 30  # the most that one put or get moves; MPI counts overflow at 2**31
+    segment_bytes: int = 1 << 20  # how much of a remote table a dense batch of finds copies at a time
+    block_bytes: int = 1 << 19  # input text parsed between two calls into MPI
+    chunk_bytes: int = 1 << 16  # the step by which a bucket of super-k-mers grows
+    batch_rows: int = 1 << 19  # rows that a streaming step, or a Parquet row group, holds
+    trace_bytes: int = 64 << 20  # of all ranks together; later operations are counted, not recorded
+
+    def peers(self, ranks: int) -> int:
+        """About how many ranks each one sends to in a hop of a bulk exchange, itself included."""
+        return ranks if ranks <= max(self.direct_ranks, 3) else math.isqrt(ranks)
+
+    def stack_shape(self, ranks: int) -> tuple[int, int]:
+        """With so many senders: the size of a frame, and of each aggregation buffer, and the frames in a stack."""
+        frame = max(_SMALLEST_FRAME, min(self.frame_bytes, self.buffer_bytes // ranks) // 8 * 8)
+        return frame, min(max(1, self.stack_bytes // frame), 4 * ranks) if ranks > 1 else 0
+
+    @classmethod
+    def from_environment(cls) -> "Tuning":
+        """The defaults, changed by `CONTIGO_TUNING=name=value,name=value`."""
+        known = [field.name for field in fields(cls)]
+        changes = {}
+        for item in filter(None, os.environ.get("CONTIGO_TUNING", "").split(",")):
+            name, _, value = item.partition("=")
+            if name not in known or not value.isdigit() or not int(value):
+                raise UsageError(
+                    f"CONTIGO_TUNING: {item!r} is not NAME=POSITIVE_INTEGER with one of {', '.join(known)}"
+                )
+            changes[name] = int(value)
+        return cls(**changes)

@@ -1,0 +1,33 @@
+/* The kernels of this folder that Python calls. cffi reads this file too, without its # lines. */
+#pragma once
+#include "../kernels.h"
+
+/* scan.c */
+typedef struct scanner scanner;
+scanner *scanner_new(minimizer_scheme scheme, int32_t ranks);
+void scanner_free(scanner *self);
+void number_reads(scanner *self, int64_t first);
+int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *cursors, const int64_t *limits);
+int32_t scan_finish(scanner *self, int64_t *cursors, const int64_t *limits);
+int64_t scanned_kmers(const scanner *self);
+
+/* bins.c */
+enum { BUCKETS = 256, LONGEST_RECORD = 160 };
+int64_t file_records(const uint8_t *frame, int64_t size, int k, int64_t *cursors, const int64_t *limits);
+typedef struct counter counter;
+counter *counter_new(int k);
+void counter_free(counter *self);
+
+/* count.c */
+int64_t count_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
+                     uint32_t min_count, int64_t *histogram, int64_t histogram_size);
+void take_counts(const counter *self, uint64_t *kmers, uint32_t *counts, uint32_t *votes);
+
+/* sharing.c */
+int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count, uint64_t least,
+                    uint64_t most);
+void take_pairs(const counter *self, int64_t *pairs);
+
+/* tally.c */
+int64_t tally_codes(const uint8_t *codes, int64_t count, int k, uint64_t *rows);
+void add_tallies(const uint64_t *rows, const int64_t *found, int64_t count, int k, uint64_t *slots);

@@ -1,0 +1,65 @@
+"""`contigo convert`: reads as one Parquet file, with the columns that parquet_reads.py describes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ...dht.rma.mpi import MPI
+from ...dht.run.job import running
+from ...dht.store.parquet import write_parquet
+from ...dht.store.paths import PathLike, check_parquet_name
+from ...dht.values.arrow import strings_to_arrow
+from .. import kinds
+from ..options import ReadOptions
+from .parse import Fields
+from .reader import Reader, Records
+from .sources import open_sources
+
+_SCHEMA = pa.schema([("name", pa.large_binary()), ("sequence", pa.large_string()), ("quality", pa.large_string())])
+_LETTERS_PER_BATCH_ROW = 16  # so a row group has 8 million bases
+
+
+def convert(
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
+) -> dict[str, Any]:
+    """Collective: write reads as one Parquet file, in their order. Returns the report."""
+    settings = ReadOptions(**options)
+    check_parquet_name(output)
+    with running("convert", comm, settings, output) as job:
+        team, sources = job.team, open_sources(job.team, inputs)
+        job.protect([source.path for source in sources])
+        reader = Reader(team, sources, min_quality=1, phred=settings.phred)  # any threshold has the offset checked
+
+        def write() -> None:
+            groups = _row_groups(reader.records(fields=True), team.tuning.batch_rows * _LETTERS_PER_BATCH_ROW)
+            encoding = {"compression": "zstd", "use_dictionary": False, "write_statistics": False}
+            write_parquet(team, output, _SCHEMA, groups, lambda: {"kind": kinds.READS}, **encoding)
+
+        with team.meter.stage("convert"):
+            reader.run(write)
+        job.results.update(reads=reader.reads, bases=reader.bases)
+    return job.report
+
+
+def _row_groups(batches: Iterable[Records], letters: int) -> Iterator[tuple[tuple[int, int], pa.Table]]:
+    held: dict[tuple[int, int], list[pa.Table]] = {}  # by piece: pipes take turns
+    size = 0
+    for batch in batches:
+        assert batch.fields is not None
+        held.setdefault((batch.piece.index, batch.piece.start), []).append(_table(batch.fields, batch.phred))
+        if (size := size + len(batch.codes)) >= letters:
+            yield from ((place, pa.concat_tables(tables)) for place, tables in held.items())
+            held, size = {}, 0
+    yield from ((place, pa.concat_tables(tables)) for place, tables in held.items())
+
+
+def _table(fields: Fields, phred: int) -> pa.Table:
+    qualities = pa.nulls(len(fields.names), pa.large_string())
+    if fields.qualities is not None:
+        shifted = np.maximum(fields.qualities.data, phred) - (phred - 33)  # Solexa's negative scores become 0
+        qualities = strings_to_arrow(shifted, fields.qualities.offsets, pa.large_string())
+    names = strings_to_arrow(fields.names.data, fields.names.offsets, pa.large_binary())
+    letters = strings_to_arrow(fields.letters.data, fields.letters.offsets, pa.large_string())
+    return pa.Table.from_arrays([names, letters, qualities], schema=_SCHEMA)

@@ -1,0 +1,25 @@
+/* The kernels of this folder that Python calls. cffi reads this file too, without its # lines. */
+#pragma once
+#include "../kernels.h"
+
+/* parse.c */
+enum { TEXT_PADDING = 64, HEADER_LIMIT = 1048576 };
+enum { FORMAT_UNKNOWN, FORMAT_FASTA, FORMAT_FASTQ };
+enum { PARSE_OK, NOT_READS, NO_HEADER, LONG_HEADER, BAD_HEADER, BAD_LETTER, NO_PLUS, BAD_QUALITY,
+       QUALITY_LENGTH, CUT_SHORT };
+typedef struct {
+    int format;
+    uint8_t voting_quality;     /* the least quality character that votes */
+    bool whole_records;         /* never stop inside a FASTA record */
+    int64_t record_limit;       /* stop when `records` reaches this */
+    bool in_record, in_line;    /* FASTA: where the previous call stopped */
+    uint8_t least_quality, greatest_quality;
+    int64_t records, letters, lines; /* so far */
+    int64_t code_count;         /* written by the last call */
+    int error;
+    int64_t error_at, expected, actual;
+} read_parser;
+int64_t parse_reads(read_parser *parser, const uint8_t *text, int64_t size, bool at_end, uint8_t *codes,
+                    int64_t *spans);
+void squeeze_spans(const uint8_t *text, const int64_t *starts, const int64_t *stops, int64_t count,
+                   bool has_comments, uint8_t *data, int64_t *offsets);

@@ -1,0 +1,66 @@
+"""`contigo contigs` and `contigo unitigs`, each as one call."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from ...dht.rma.mpi import MPI
+from ...dht.run.job import Job, Report, running
+from ...dht.store.paths import PathLike, format_of
+from ...errors import UsageError
+from ...kmer.tables.solids import Solids
+from ..backends.registry import resolve
+from .building import VOTES_NEEDED, fragments_of
+from .cleaning import clean
+from .compaction import compact
+from .fragments import Fragments
+from .options import ChainOptions, ContigOptions, UnitigOptions
+from .output import write_chains
+
+_FASTA_NAMES = ("fa", "fasta", "fna")
+
+
+def contigs(
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
+) -> Report:
+    """Collective: write the Meraculous contigs of reads, of a saved k-mer table, or of UFX files.
+
+    Options are the command's, as in `k=31, min_count=3, local_merge=False`. Returns the report.
+    """
+    settings = ContigOptions(**options)
+    if format_of(output) == "gfa":
+        raise UsageError(f"{os.fspath(output)}: contigs have no links to write as GFA: use `contigo unitigs`")
+    with running("contigs", comm, settings, output) as job:
+        solids = Solids(job, inputs, settings, VOTES_NEEDED["uu"], settings.format)
+        chains = _chains(job, solids, "uu", settings)
+        format = "lines" if solids.stranded and format_of(output) not in _FASTA_NAMES else "fasta"
+        with job.team.meter.stage("write"):
+            job.results |= write_chains(
+                job.team, output, chains, format, counts=solids.has_counts, min_length=settings.min_length
+            )
+    return job.report
+
+
+def unitigs(
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
+) -> Report:
+    """Collective: write the compacted de Bruijn graph as FASTA with links, or to a `.gfa` file as GFA 1."""
+    settings = UnitigOptions(**options)
+    with running("unitigs", comm, settings, output) as job:
+        solids = Solids(job, inputs, settings, VOTES_NEEDED[settings.edges])
+        solids.need_counts()
+        chains = _chains(job, solids, settings.edges, settings)
+        if settings.clean:
+            with job.team.meter.stage("clean"):
+                limits = settings.thresholds(solids.k)
+                chains, job.results["cleaning"] = clean(job.team, chains, limits, resolve(settings.backend))
+        format = "gfa" if format_of(output) == "gfa" else "fasta"
+        with job.team.meter.stage("write"):
+            job.results |= write_chains(job.team, output, chains, format, links=True, min_length=settings.min_length)
+    return job.report
+
+
+def _chains(job: Job, solids: Solids, graph: str, settings: ChainOptions) -> Fragments:
+    fragments = fragments_of(solids, graph, settings.local_merge)
+    job.results |= solids.results()
+    return compact(job.team, fragments, resolve(settings.backend), solids.owners)

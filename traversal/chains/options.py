@@ -1,0 +1,60 @@
+"""The options of the commands that build chains."""
+
+from dataclasses import dataclass
+
+from ...errors import UsageError
+from ...kmer.options import CountOptions, check_choice, check_range
+from ..backends.lists import Backend
+from ..backends.registry import resolve
+from .cleaning import Thresholds
+
+_TIP_KS, _WEAK_RATIO = 4, 0.1
+# One substitution makes arms of 2k - 1 bases. Much longer ones are mostly real differences between repeats.
+_BUBBLE_SLACK = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainOptions(CountOptions):
+    backend: str | Backend = "walk"
+    local_merge: bool = True
+    min_length: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        resolve(self.backend)
+        check_range("min-length", self.min_length, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContigOptions(ChainOptions):
+    format: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("format", self.format, None, "ufx", "cs267")
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitigOptions(ChainOptions):
+    edges: str = "overlap"
+    clean: bool = False
+    tip_length: int | None = None
+    bubble_length: int | None = None
+    weak_ratio: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("edges", self.edges, "overlap", "reads")
+        check_range("tip-length", self.tip_length, 0)
+        check_range("bubble-length", self.bubble_length, 0)
+        if self.weak_ratio is not None and not 0 <= self.weak_ratio < 1:
+            raise UsageError(f"--weak-ratio must be at least 0 and below 1, not {self.weak_ratio!r}")
+        if not self.clean and (self.tip_length, self.bubble_length, self.weak_ratio) != (None, None, None):
+            raise UsageError("--tip-length, --bubble-length and --weak-ratio need --clean")
+
+    def thresholds(self, k: int) -> Thresholds:
+        return Thresholds(
+            _TIP_KS * k if self.tip_length is None else self.tip_length,
+            2 * k + _BUBBLE_SLACK if self.bubble_length is None else self.bubble_length,
+            _WEAK_RATIO if self.weak_ratio is None else self.weak_ratio,
+        )

@@ -1,0 +1,243 @@
+"""`contigo compare`: every backend on one graph, with what each run cost."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from ...dht.local.native import Array
+from ...dht.local.routing import records
+from ...dht.rma.exchange import exchange
+from ...dht.rma.meter import Meter
+from ...dht.rma.mpi import MPI
+from ...dht.rma.numbering import Numbering
+from ...dht.rma.sketches import hash_rows
+from ...dht.rma.sort import sample_sort
+from ...dht.rma.stacks import Stacks
+from ...dht.rma.team import Team
+from ...dht.run import memory
+from ...dht.run.job import Job, Report, imbalance, running, stage_totals
+from ...dht.store.files import write_from_first
+from ...dht.store.paths import PathLike, writing_file
+from ...errors import ContigoError, UsageError
+from ...kmer import kmers
+from ...kmer.options import CountOptions, check_choice, check_range
+from ...kmer.tables.solids import Solids
+from ..backends.lists import NO_LINK, Backend, Lists, Ranking
+from ..backends.plain import from_heads, linked_lists
+from ..backends.registry import resolve
+from ..chains.building import VOTES_NEEDED, Nodes, nodes_of
+from ..chains.compaction import merge_locally, spell
+from ..chains.fragments import Fragments
+from ..chains.links import link
+
+OPERATIONS = ("put", "get", "fetch_add", "compare_swap", "swap", "load", "flush", "collective")
+_ALL = ("walk", "doubling", "mep:gather", "mep:ends", "paragraph", "sort:naive", "sort:active", "sort:balanced")
+
+Run = dict[str, Any]
+Digest = Callable[[Ranking], int]  # this rank's term of a sum that depends on the chains alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(CountOptions):
+    backends: Sequence[str | Backend] = _ALL
+    placements: Sequence[str] = ("minimizer", "hash")
+    local_merge: bool = True
+    repeats: int = 3
+    ranks: Sequence[int] = ()
+    lists: int | None = None
+    length: int | None = None
+    format: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for backend in self.backends:
+            resolve(backend)
+        for placement in self.placements:
+            check_choice("placements", placement, "minimizer", "hash")
+        check_choice("format", self.format, None, "ufx", "cs267")
+        for name in ("repeats", "lists", "length"):
+            check_range(name, getattr(self, name), 1)
+        if not self.backends or not self.placements:
+            raise UsageError("name at least one backend and one placement")
+
+
+def compare(
+    inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
+) -> Report:
+    """Collective: write `results.parquet` and `report.html` to a directory. The report's results are the runs.
+
+    With no inputs, give `lists` and `length`: that many synthetic lists, their nodes shuffled over the ranks.
+    """
+    settings = CompareOptions(**options)
+    if (settings.lists is None, settings.length is None) != (bool(inputs), bool(inputs)):
+        raise UsageError("give either input files, or --lists and --length")
+    paths = [os.path.join(output, name) for name in ("results.parquet", "report.html")]
+    with running("compare", comm, settings, *paths) as job, _directory(job.team, output):
+        team = job.team
+        for count in settings.ranks:
+            check_range("ranks", count, 1, team.size)
+        runs = _on_graph(job, inputs, settings) if inputs else _on_synthetic_lists(job, settings)
+        runs = team.from_first(lambda: runs)
+        if odd := next((run for run in runs if run["digest"] != runs[0]["digest"]), None):
+            names = ["{backend} ({placement} placement, {ranks} ranks)".format(**run) for run in (runs[0], odd)]
+            raise ContigoError(f"the chains of {names[0]} and of {names[1]} differ")
+        job.results["runs"] = runs
+        with team.meter.stage("write"):
+            _write(team, paths, runs, _subject(inputs, settings, job))
+    return job.report
+
+
+@contextmanager
+def _directory(team: Team, path: PathLike) -> Iterator[None]:
+    def make() -> bool:
+        is_new = not os.path.isdir(path)
+        with writing_file(path):
+            os.makedirs(path, exist_ok=True)
+        return is_new
+
+    made = team.from_first(make)
+    try:
+        with team.together():
+            yield
+    except BaseException:
+        if made:
+            with suppress(OSError):
+                os.rmdir(path)
+        raise
+
+
+def _on_graph(job: Job, inputs: PathLike | Sequence[PathLike], settings: CompareOptions) -> list[Run]:
+    solids = Solids(job, inputs, settings, VOTES_NEEDED["uu"], settings.format)
+    with job.team.meter.stage("count"):
+        nodes = Nodes.concatenate(solids.k, [part for part, _ in nodes_of(solids, "uu")])
+    job.results |= solids.results()
+
+    def measure(placement: str, rows: Array, team: Team) -> list[Run]:
+        columns = (np.ascontiguousarray(rows[name]) for name in Nodes._fields)
+        fragments = Fragments.of_kmers(solids.k, *columns, merge=settings.local_merge, stranded=solids.stranded)
+        if settings.local_merge:
+            fragments = merge_locally(team, fragments)
+        lists = link(team, fragments, lambda keys: kmers.owners(keys, solids.k, placement, team.size))
+        return _runs(lists, placement, settings, lambda ranking: _digest_of(spell(lists, fragments, ranking)))
+
+    runs = []
+    for count in settings.ranks or [job.team.size]:
+        for placement in settings.placements:
+            rows = exchange(job.team, records(**nodes._asdict()), kmers.owners(nodes.kmers, solids.k, placement, count))
+            runs += _on_first_ranks(job.team, count, partial(measure, placement, rows))
+    return runs
+
+
+def _on_synthetic_lists(job: Job, settings: CompareOptions) -> list[Run]:
+    def measure(team: Team) -> list[Run]:
+        assert settings.lists and settings.length
+        lists = shuffled_lists(team, settings.lists, settings.length)
+
+        def digest(ranking: Ranking) -> int:
+            return int(hash_rows(np.column_stack([lists.nodes, *from_heads(lists, ranking)]).view(np.uint64)).sum())
+
+        return _runs(lists, "random", settings, digest)
+
+    job.protect([])
+    return [run for count in settings.ranks or [job.team.size] for run in _on_first_ranks(job.team, count, measure)]
+
+
+def shuffled_lists(team: Team, count: int, length: int) -> Lists:
+    """Collective: `count` lists of `length` nodes, numbered in a random order that no rank count changes."""
+    numbers = Numbering.even(team, count * length)
+    places = numbers.nodes.view(np.uint64)[:, None]
+    held = sample_sort(team, np.column_stack([hash_rows(places), places]), 1, keep_sizes=True)[:, 1].astype(np.int64)
+    pairs, node_at = (numbers.send(np.column_stack([held, numbers.nodes]), held), np.empty(len(numbers), np.int64))
+    node_at[pairs[:, 0] - numbers.first] = pairs[:, 1]
+    goes_on, successors = (held + 1) % length > 0, np.full(len(held), NO_LINK)
+    successors[goes_on] = numbers.fetch(node_at, held[goes_on] + 1)
+    return linked_lists(numbers, successors, np.ones(len(held), np.int64))
+
+
+def _on_first_ranks(team: Team, count: int, work: Callable[[Team], list[Run]]) -> list[Run]:
+    """Collective: the first `count` ranks work as a team of their own, while the others sleep."""
+    runs = []
+    with team.meter.stage("compare"):
+        team.barrier()
+        comm = team.comm.Split(int(team.rank < count))
+        try:
+            if team.rank < count:
+                with Team(MPI.Intracomm(comm)) as workers:
+                    runs = work(workers)
+            team.barrier()
+        finally:
+            comm.Free()
+    return runs
+
+
+def _runs(lists: Lists, placement: str, settings: CompareOptions, digest: Digest) -> list[Run]:
+    """Repeats take turns, so that a slow minute on the machine falls on all backends alike."""
+    runs = []
+    for repeat in range(settings.repeats):
+        for backend in settings.backends:
+            name = backend if isinstance(backend, str) else getattr(backend, "__name__", "custom")
+            setting = {"ranks": lists.team.size, "placement": placement, "backend": name, "repeat": repeat}
+            runs.append(setting | _measure(lists, resolve(backend), digest))
+    return runs
+
+
+def _measure(lists: Lists, backend: Backend, digest: Digest) -> Run:
+    team = lists.team
+    Stacks.of(team)  # made once, outside the timing
+    team.meter = meter = Meter(team.size)
+    memory.forget_peak()
+    before = memory.resident()
+    team.barrier()
+    with meter.stage("traverse") as stage:
+        ranking = backend(lists)
+    growth, team.meter = max(0, memory.peak() - before), Meter(team.size)
+    mine = stage, meter.series.get("active nodes", []), meter.traffic.tolist(), growth, digest(ranking)
+    stages, series, traffic, growths, digests = zip(*team.allgather(mine), strict=True)
+    totals = stage_totals(list(stages))
+    return {
+        "nodes": int(lists.starts[-1]),
+        "seconds": totals["seconds"],
+        "rounds": max(map(len, series)),
+        **{kind: totals["operations"].get(kind, 0) for kind in OPERATIONS},
+        "bytes": sum(totals["bytes"].values()),
+        **{event: totals["events"].get(event, 0) for event in ("conflicts", "aborts", "attaches")},
+        "imbalance": imbalance([stage.events["items sent"] + stage.events["claims"] for stage in stages]),
+        "memory_bytes": sum(growths),
+        "active_nodes": [sum(counts) for counts in zip_longest(*series, fillvalue=0)],
+        "traffic": list(traffic),
+        "digest": f"{sum(digests) % (1 << 64):016x}",
+    }
+
+
+def _digest_of(chains: Fragments) -> int:
+    tails = zip(chains.depths["sum"].tolist(), chains.cyclic.tolist(), strict=True)
+    hashes = (hashlib.blake2b(chains.letters[i] + b"%d %d" % tail, digest_size=8) for i, tail in enumerate(tails))
+    return sum(int(digest.hexdigest(), 16) for digest in hashes)
+
+
+def _subject(inputs: PathLike | Sequence[PathLike], settings: CompareOptions, job: Job) -> str:
+    if not inputs:
+        return f"{settings.lists:,} synthetic lists of {settings.length:,} nodes"
+    names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    merge = "with" if settings.local_merge else "without"
+    return f"{', '.join(os.fspath(name) for name in names)}: k = {job.results['k']}, {merge} the local merge"
+
+
+def _write(team: Team, paths: list[str], runs: list[Run], subject: str) -> None:
+    import pyarrow as pa
+
+    from ...dht.store.parquet import write_parquet
+    from .compare_page import render
+
+    subject = subject.encode(errors="replace").decode()  # a file name need not be UTF-8
+    table, page = pa.Table.from_pylist(runs), "" if team.rank else render(runs, subject)
+    details = {"kind": "comparison", "subject": subject}
+    write_parquet(team, paths[0], table.schema, [] if team.rank else [(0, table)], lambda: details)
+    write_from_first(team, paths[1], page)
