@@ -100,6 +100,11 @@ class Team:
         self.barrier()
         return self.comm.Split_type(MPI.COMM_TYPE_SHARED)
 
+    @property
+    def on_one_node(self) -> bool:
+        """Whether all ranks share memory. Collective on first use."""
+        return self.node.size == self.size
+
     # Waiting
 
     def poll(self) -> None:
