@@ -19,12 +19,14 @@ def _leaf_type(dtype: np.dtype[Any]) -> pa.DataType:
     return pa.string() if dtype.kind == "U" else pa.int64() if dtype.kind in "mM" else pa.binary(dtype.itemsize)
 
 
-def to_arrow(array: Array) -> pa.Array:
+def to_arrow(array: Array, trimmed: bool = False) -> pa.Array:
     if array.ndim > 1:
-        inner = to_arrow(array.reshape(len(array) * array.shape[1], *array.shape[2:]))
+        inner = to_arrow(array.reshape(len(array) * array.shape[1], *array.shape[2:]), trimmed)
         return pa.FixedSizeListArray.from_arrays(inner, array.shape[1])
     if names := array.dtype.names:
-        return pa.StructArray.from_arrays([to_arrow(array[name]) for name in names], names)
+        return pa.StructArray.from_arrays([to_arrow(array[name], trimmed) for name in names], names)
+    if trimmed and array.dtype.kind == "S":
+        return pa.array(array.tolist(), pa.binary())
     if array.dtype.kind in "bU":
         return pa.array(array if array.dtype.kind == "b" else array.tolist(), _leaf_type(array.dtype))
     native = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
@@ -55,6 +57,10 @@ def from_arrow(column: pa.Array | pa.ChunkedArray, dtype: np.dtype[Any]) -> Arra
 
 
 def dtype_of(kind: pa.DataType) -> np.dtype[Any]:
+    if kind in (pa.string(), pa.large_string()):
+        return np.dtype(str)
+    if kind in (pa.binary(), pa.large_binary()):
+        return np.dtype(bytes)
     if pa.types.is_struct(kind):
         return np.dtype([(field.name, dtype_of(field.type)) for field in kind])
     if pa.types.is_fixed_size_list(kind):

@@ -1,16 +1,23 @@
 """Keys and values of any fixed-size dtype as rows of 64-bit words, with no padding left to chance."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.lib.format import dtype_to_descr
 from numpy.typing import ArrayLike, DTypeLike
 
 from ...errors import UsageError
 from ..local.native import Array, as_bytes
 from ..local.slots import Combine
+from . import shortcuts
+from .layout import DType, Field, leaves, packed, plain_fields
 
-_COMBINERS: dict[str, tuple[np.ufunc, str]] = {  # with the kinds of dtype that each can take
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_WORD_BYTES = 8
+CHOOSERS = ("replace", "keep")  # the combiners that take one of two values whole, and so suit any dtype
+COMBINERS: dict[str, tuple[np.ufunc, str]] = {  # the others, with the kinds of dtype that each can take
     "add": (np.add, "iufcm"),
     "min": (np.minimum, "biufmM"),
     "max": (np.maximum, "biufmM"),
@@ -18,37 +25,51 @@ _COMBINERS: dict[str, tuple[np.ufunc, str]] = {  # with the kinds of dtype that 
 }
 
 
-def _packed(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    if dtype.shape:
-        return np.dtype((_packed(dtype.base), dtype.shape))
-    if dtype.names:
-        return np.dtype([(name, _packed(dtype[name])) for name in dtype.names])
-    return dtype.newbyteorder("=")
+def parse_dtype(dtype: DTypeLike, role: str) -> DType:
+    try:
+        return np.dtype(dtype)
+    except (TypeError, ValueError, SyntaxError) as error:
+        raise UsageError(f"{role}: {error}") from None
 
 
-def _leaves(array: Array) -> Iterator[Array]:
-    """Views of the plain fields of records, in order."""
-    if array.dtype.names:
-        for name in array.dtype.names:
-            yield from _leaves(array[name])
-    else:
-        yield array
+def check_combiner(name: str, kinds: set[str], described: object) -> None:
+    """Refuse a combiner that does not exist, or that cannot take fields of these NumPy kinds."""
+    if name in CHOOSERS:
+        return
+    if not isinstance(name, str) or name not in COMBINERS:
+        raise UsageError(f"combine must be {', '.join([*CHOOSERS, *COMBINERS])}; not {name!r}")
+    _, allowed = COMBINERS[name]
+    if not kinds <= set(allowed):
+        raise UsageError(f"values of dtype {described} cannot be combined by {name!r}")
 
 
 class Codec:
+    """Items of one dtype, as the keys or the values (the `role`) of a table.
+
+    In a row an item has the dtype `packed`, and takes `words` words, the last of them filled up with zeros.
+    """
+
     def __init__(self, dtype: DTypeLike, role: str) -> None:
-        try:
-            self.dtype, self.role = np.dtype(dtype), role
-        except TypeError as error:
-            raise UsageError(f"{role}: {error}") from None
+        self.dtype = parse_dtype(dtype, role)
+        self.role = role
         if self.dtype.hasobject or not self.dtype.itemsize:
-            raise UsageError(f"{role}s need a dtype of fixed size, not {self.dtype}")
-        self.packed = _packed(self.dtype)
-        self.words = -(-self.packed.itemsize // 8)
-        leaves = [leaf.dtype for leaf in _leaves(np.empty(0, self.packed))]
-        self._kinds = {leaf.kind for leaf in leaves}
-        if role == "key" and any(leaf.char in "gG" for leaf in leaves):
+            raise UsageError(f"{role}s need a dtype of fixed size, or str or bytes, not {self.dtype}")
+        self.packed = packed(self.dtype)
+        self.words = -(-self.packed.itemsize // _WORD_BYTES)
+
+        leaf_dtypes = [leaf.dtype for leaf in leaves(np.empty(0, self.packed))]
+        if role == "key" and any(leaf.char in "gG" for leaf in leaf_dtypes):
             raise UsageError("a long double has bits of no meaning, and cannot be a key")
+        self._kinds = {leaf.kind for leaf in leaf_dtypes}
+
+        size = _WORD_BYTES * self.words
+        self._packers = shortcuts.packers(self.packed, size, is_key=role == "key")
+        self._unpacker = shortcuts.unpacker(self.packed, size)
+
+    @property
+    def description(self) -> Any:
+        """A literal for a file's footer, from which `codec_described` makes this codec again."""
+        return dtype_to_descr(self.dtype.base), self.dtype.shape
 
     def accept(self, items: ArrayLike, count: int | None = None) -> Array:
         """`items` as an array of this dtype, if that loses nothing. With `count`, one item stands for all."""
@@ -82,7 +103,7 @@ class Codec:
 
     def _fits(self, array: Array) -> bool:
         base, given = self.dtype.base, array.dtype
-        if not array.size or _packed(given) == self.packed.base:
+        if not array.size or packed(given) == self.packed.base:
             return True
         if given.kind in "iu" and base.kind in "iu":
             return np.iinfo(base).min <= int(array.min()) and int(array.max()) <= np.iinfo(base).max
@@ -90,28 +111,72 @@ class Codec:
             return bool((array.astype(base) == array).all())
         return given.kind == base.kind != "V" and np.can_cast(given, base)
 
+    def accept_sought(self, items: Any) -> tuple[Array, Array | None]:
+        """Those of `items` that a table could hold, and a mask of which they are, or None if all are."""
+        return self.accept(items), None
+
+    def present(self, column: Array) -> Array:
+        """Accepted items as users get them."""
+        return column
+
+    def to_arrow(self, column: Array, trimmed: bool = False) -> "pa.Array":
+        """The form that is stored and sent; or, if `trimmed`, with `S` fields as they were given, unpadded."""
+        from .arrow import to_arrow
+
+        return to_arrow(column, trimmed)
+
+    def from_stored(self, column: "pa.Array | pa.ChunkedArray") -> Array:
+        """The inverse of `to_arrow`."""
+        from .arrow import from_arrow
+
+        return self.accept(from_arrow(column, self.dtype))
+
+    def pack_one(self, item: Any) -> bytes:
+        """The words that `store` would write for one item."""
+        packer = self._packers.get(type(item))
+        words = packer(item) if packer else None
+        return words or self.encode(self.accept([item])).tobytes()
+
+    def pack_sought(self, item: Any) -> bytes | None:
+        """As `pack_one`, but None for a key that no table of this dtype could hold."""
+        packer = self._packers.get(type(item))
+        words = packer(item) if packer else None
+        if words:
+            return words
+        possible, _ = self.accept_sought([item])
+        return self.encode(possible).tobytes() if len(possible) else None
+
+    def unpack_one(self, buffer: Any) -> Any:
+        """The item in these words: a Python number or string if it is one, or else NumPy's, with its own memory."""
+        if self._unpacker:
+            return self._unpacker(buffer)
+        return np.frombuffer(buffer, self.packed, 1).astype(self.dtype.base)[0]
+
     def view(self, rows: Array, first_word: int = 0) -> Array:
         """The items that lie in each row from `first_word` on, in place."""
         layout = {
             "names": ["item"],
             "formats": [self.packed],
-            "offsets": [8 * first_word],
-            "itemsize": 8 * rows.shape[1],
+            "offsets": [_WORD_BYTES * first_word],
+            "itemsize": _WORD_BYTES * rows.shape[1],
         }
         return rows.view(np.dtype(layout))["item"][:, 0]  # type: ignore[call-overload]
 
     def store(self, items: Array, rows: Array, first_word: int = 0) -> None:
         """Write accepted items into rows. Equal keys get equal words, so 0.0 and -0.0 are one key, as are all NaNs."""
-        if self.packed.itemsize % 8:
-            rows[:, first_word + self.words - 1] = 0
+        if self.packed.itemsize % _WORD_BYTES:
+            last_word = first_word + self.words - 1
+            rows[:, last_word] = 0
         place = self.view(rows, first_word)
         place[...] = items
-        for leaf in _leaves(place) if self.role == "key" else ():
-            if leaf.dtype.kind in "fc":
-                leaf[...] = np.where(np.isnan(leaf), np.nan, leaf + 0)
+        if self.role == "key":
+            for leaf in leaves(place):
+                _make_canonical(leaf)
 
     def encode(self, items: Array) -> Array:
-        if items.dtype.isnative and items.dtype.kind in "iu" and items.itemsize == 8:
+        """Accepted items as rows of their own. These may share the items' memory."""
+        dtype = items.dtype
+        if dtype.isnative and dtype.kind in "iu" and dtype.itemsize == _WORD_BYTES:
             return np.ascontiguousarray(items).view(np.uint64).reshape(len(items), self.words)
         rows = np.empty((len(items), self.words), np.uint64)
         self.store(items, rows)
@@ -122,36 +187,59 @@ class Codec:
 
     def ordered(self, rows: Array) -> Array:
         """For encoded keys, as many words that sort as the keys do: by field, and then by element."""
-        parts = [np.zeros((len(rows), 0), np.uint8)]
-        for leaf in _leaves(self.view(rows)) if len(rows) else ():
-            kind, size = (
-                leaf.dtype.kind,
-                4 if leaf.dtype.kind == "U" else leaf.itemsize // (1 + (leaf.dtype.kind == "c")),
-            )
-            if kind not in "SV":
-                leaf = np.ascontiguousarray(leaf).view(f"u{size}")
-                sign = leaf.dtype.type(1 << 8 * size - 1)
-                if kind in "fc":
-                    leaf = np.where(leaf & sign, ~leaf, leaf | sign)
-                leaf = (leaf ^ sign if kind in "imM" else leaf).astype(f">u{size}")
-            parts.append(as_bytes(leaf).reshape(len(rows), -1))
-        result, joined = np.zeros((len(rows), 8 * self.words), np.uint8), np.hstack(parts)
-        result[:, : joined.shape[1]] = joined
+        result = np.zeros((len(rows), _WORD_BYTES * self.words), np.uint8)
+        if len(rows):
+            fields = [_sortable_bytes(leaf).reshape(len(rows), -1) for leaf in leaves(self.view(rows))]
+            result[:, : self.packed.itemsize] = np.hstack(fields)
         return result.view(">u8").astype(np.uint64)
+
+    def combinable_fields(self, name: str) -> list[Field]:
+        """The fields of a packed value that this combiner works on, one by one; none for "keep" and "replace"."""
+        check_combiner(name, self._kinds, self.dtype)
+        return [] if name in CHOOSERS else list(plain_fields(self.packed))
 
     def combiner(self, name: str, first_word: int) -> Combine | None:
         """How values at `first_word` of their rows are combined; None for "keep" and "replace"."""
-        if name in ("keep", "replace"):
+        check_combiner(name, self._kinds, self.dtype)
+        if name in CHOOSERS:
             return None
-        if name not in _COMBINERS:
-            raise UsageError(f"combine must be replace, keep, {', '.join(_COMBINERS)}; not {name!r}")
-        ufunc, kinds = _COMBINERS[name]
-        if not self._kinds <= set(kinds):
-            raise UsageError(f"values of dtype {self.dtype} cannot be combined by {name!r}")
+        ufunc, _ = COMBINERS[name]
 
         def combine(stored: Array, places: Array, arriving: Array) -> None:
-            pairs = zip(_leaves(self.view(stored, first_word)), _leaves(self.view(arriving, first_word)), strict=True)
-            for old, new in pairs:
+            old_fields = leaves(self.view(stored, first_word))
+            new_fields = leaves(self.view(arriving, first_word))
+            for old, new in zip(old_fields, new_fields, strict=True):
                 ufunc.at(old, places, new)
 
         return combine
+
+
+def _make_canonical(leaf: Array) -> None:
+    """Give floats that are one key one pattern of bits. Adding zero turns -0.0 into 0.0."""
+    if leaf.dtype.kind in "fc":
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            leaf[...] = np.where(np.isnan(leaf), np.nan, leaf + 0)
+
+
+def _unit_bytes(dtype: DType) -> int:
+    """The size of one character, of one part of a complex number, or else of the whole item."""
+    if dtype.kind == "U":
+        return 4
+    if dtype.kind == "c":
+        return dtype.itemsize // 2
+    return dtype.itemsize
+
+
+def _sortable_bytes(leaf: Array) -> Array:
+    """The items of a plain field as bytes that compare, from the first on, as the items do."""
+    kind = leaf.dtype.kind
+    if kind in "SV":
+        return as_bytes(leaf)
+    size = _unit_bytes(leaf.dtype)
+    bits = np.ascontiguousarray(leaf).view(f"u{size}")
+    sign = bits.dtype.type(1 << (8 * size - 1))
+    if kind in "fc":  # a sign and a magnitude: the negative ones run backwards
+        bits = np.where(bits & sign, ~bits, bits | sign)
+    elif kind in "imM":  # two's complement: the negative ones come last, in order
+        bits = bits ^ sign
+    return as_bytes(bits.astype(f">u{size}"))
