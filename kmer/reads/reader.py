@@ -91,6 +91,13 @@ class Reader:
         yield from self._sharing(batches, readers) if readers and self.team.size > 1 else batches
         self._finish()
 
+    def own_codes(self, k: int) -> Iterator[tuple[Piece, Array]]:
+        """The batches of `codes`, each with its piece, and none passed to another rank or left out for being short."""
+        self._begin()
+        for batch in self._each(lambda piece: self._parse(piece, k + 1, fields=False)):
+            yield batch.piece, batch.codes
+        self._finish()
+
     def records(self, *, fields: bool = False, in_step: bool = False) -> Iterator[Records]:
         """This rank's reads, whole. `first_numbers` gives their places in the input.
 
@@ -102,8 +109,12 @@ class Reader:
         self._finish()
 
     def first_numbers(self) -> dict[Piece, int]:
-        """Collective, a pass of its own: the number, across all inputs in order, of each piece's first read."""
+        """Collective, a pass of its own: `piece_numbers`."""
         self.run(lambda: sum(batch.count for batch in self.records()))
+        return self.piece_numbers()
+
+    def piece_numbers(self) -> dict[Piece, int]:
+        """Collective, after a pass: the number, across all inputs in order, of each piece's first read."""
         counts = {piece: count for part in self.team.allgather(self.read_counts) for piece, count in part.items()}
         ordered = sorted(counts, key=lambda piece: (piece.index, piece.start))
         numbers = np.cumsum([0] + [counts[piece] for piece in ordered]).tolist()
