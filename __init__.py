@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ._lazy import lazy_names
 from ._version import __version__ as __version__
-from .errors import ContigoError, InputError, UsageError
+from .errors import ContigoError, InputError, TableFull, UsageError
 
 if TYPE_CHECKING:
     from .kmer.reads.convert import convert
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ContigoError",
     "InputError",
+    "TableFull",
     "UsageError",
     "compare",
     "contigs",

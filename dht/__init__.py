@@ -6,12 +6,13 @@ The modules here are the table and the public containers. They may use every fol
 from typing import TYPE_CHECKING
 
 from .._lazy import lazy_names
+from ..errors import TableFull
 
 if TYPE_CHECKING:
     from .hashmap import HashMap
     from .multimap import MultiMap
     from .sortedmap import SortedMap
 
-__all__ = ["HashMap", "MultiMap", "SortedMap"]
+__all__ = ["HashMap", "MultiMap", "SortedMap", "TableFull"]
 
 __getattr__ = lazy_names(__name__, {"HashMap": ".hashmap", "MultiMap": ".multimap", "SortedMap": ".sortedmap"})

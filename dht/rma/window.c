@@ -21,8 +21,11 @@
  * words, and a narrower value lies at the start of its word. Returns MPI's status. */
 int issue_atomics(uintptr_t atomic, uintptr_t flush_all, int handle_bytes, uintptr_t window, uintptr_t datatype,
                   uintptr_t op, bool compares, int64_t *batch, int64_t count) {
-    int64_t *ranks = batch, *offsets = ranks + count, *operands = offsets + count, *expected = operands + count,
-            *before = expected + count;
+    int64_t *ranks = batch;
+    int64_t *offsets = ranks + count;
+    int64_t *operands = offsets + count;
+    int64_t *expected = operands + count;
+    int64_t *before = expected + count;
     int status = 0;
     if (handle_bytes == sizeof(int)) {
         ISSUE_WITH(int)

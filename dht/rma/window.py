@@ -7,6 +7,7 @@ atomic. `end_phase` separates two phases.
 
 import ctypes
 import os
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -17,11 +18,14 @@ from ...errors import ContigoError
 from ..local.native import Array, as_bytes, kernels
 from ..local.routing import Route
 from .mpi import MPI
+from .spans import Spans
 from .team import Team
 
 SHARED_MEMORY = "/dev/shm"
 _PAGE = 4096
 _HANDLE_BYTES = MPI._sizeof(MPI.Win)
+_ITEMS_PER_GET = 1 << 16  # bounds the datatype that MPI has to build and send
+_RANKS, _OFFSETS, _OPERANDS, _EXPECTED, _BEFORE = range(5)  # the columns of a batch of atomics, as in window.c
 
 
 class Window:
@@ -35,9 +39,9 @@ class Window:
         padded = (int(size) // _PAGE + 1) * _PAGE
         _check_shared_memory(team, padded)
         team.barrier()
-        # Allocate, not Create: only then can ranks on one node reach each other without the target's help.
-        self._win = MPI.Win.Allocate(padded, 1, comm=team.comm)
+        self._win = self._allocate(padded)
         self._win.Lock_all(MPI.MODE_NOCHECK)
+        self._in_flight: list[Array] = []  # MPI may use a buffer until the flush, so it has to live until then
         team.windows.append(self)
         team.windows_made += 1
         self.serial = team.windows_made
@@ -45,6 +49,10 @@ class Window:
         if zeroed:
             kernels.zero_pages(self.local, size)
         self.end_phase()
+
+    def _allocate(self, size: int) -> MPI.Win:
+        # Allocate, not Create: only then can ranks on one node reach each other without the target's help.
+        return MPI.Win.Allocate(size, 1, comm=self.team.comm)
 
     def free(self) -> None:
         self.team.barrier()
@@ -60,11 +68,13 @@ class Window:
         self.team.windows.remove(self)
         self.local = np.empty(0, np.uint8)
         self._win.Unlock_all()
+        self._in_flight.clear()
         self._win.Free()
 
     def flush(self) -> None:
         """Complete this rank's puts and gets."""
         self._win.Flush_all()
+        self._in_flight.clear()
         self.team.meter.current.operations["flush"] += 1
 
     def sync(self) -> None:
@@ -78,7 +88,7 @@ class Window:
         self.team.barrier()
         self.sync()
 
-    # Contiguous transfers. They are complete, and their buffers free, after `flush`.
+    # Transfers. They are complete after `flush`, and their buffers must be left alone until then.
 
     def put(self, data: Array, rank: int, offset: int) -> None:
         self._transfer("put", self._win.Put, data, rank, offset)
@@ -86,24 +96,63 @@ class Window:
     def get(self, into: Array, rank: int, offset: int) -> None:
         self._transfer("get", self._win.Get, into, rank, offset)
 
-    def _transfer(self, kind: str, call: Any, buffer: Array, rank: int, offset: int) -> None:
+    def put_spans(self, data: Array, spans: Spans) -> None:
+        """Fill the spans from `data`, where they lie end to end, with one put for each rank."""
+        self._transfer_spans("put", self._win.Put, data, spans)
+
+    def get_spans(self, into: Array, spans: Spans) -> None:
+        """Lay the spans end to end in `into`, with one get for each rank."""
+        self._transfer_spans("get", self._win.Get, into, spans)
+
+    def swap_spans(self, new: Array, before: Array, spans: Spans) -> None:
+        """As a put of `new` and a get of `before` in one, which is atomic for each 64-bit word."""
+        self._accumulate_spans("swap", MPI.REPLACE, new, before, spans)
+
+    def load_spans(self, into: Array, spans: Spans) -> None:
+        """As a get, which is atomic for each 64-bit word."""
+        self._accumulate_spans("load", MPI.NO_OP, None, into, spans)
+
+    def _keep(self, buffer: Array) -> Array:
+        """The bytes of a buffer, which now lives until the next flush."""
         if not buffer.flags.c_contiguous:
-            raise ValueError(f"{kind} needs a contiguous array")
-        data, step = as_bytes(buffer), self.team.tuning.transfer_bytes
+            raise ValueError("a transfer needs a contiguous array")
+        self._in_flight.append(buffer)
+        return as_bytes(buffer)
+
+    def _transfer(self, kind: str, call: Callable[..., None], buffer: Array, rank: int, offset: int) -> None:
+        data = self._keep(buffer)
+        step = self.team.tuning.transfer_bytes
         for start in range(0, len(data), step):
             part = data[start : start + step]
             call([part, MPI.BYTE], rank, (offset + start, len(part), MPI.BYTE))
             self.team.meter.operation(kind, rank, len(part))
 
+    def _transfer_spans(self, kind: str, call: Callable[..., None], buffer: Array, spans: Spans) -> None:
+        data = self._keep(buffer)
+        for rank, part, target in spans.targets(MPI.BYTE, self.team.tuning.transfer_bytes):
+            call([data[part], MPI.BYTE], rank, target)
+            self.team.meter.operation(kind, rank, part.stop - part.start)
+
+    def _accumulate_spans(self, kind: str, op: MPI.Op, new: Array | None, before: Array, spans: Spans) -> None:
+        operands = None if new is None else self._keep(new)
+        results = self._keep(before)
+        for rank, part, target in spans.targets(MPI.INT64_T, self.team.tuning.transfer_bytes):
+            operand = [None, 0, MPI.INT64_T] if operands is None else [operands[part], MPI.INT64_T]
+            self._win.Get_accumulate(operand, [results[part], MPI.INT64_T], rank, target, op)
+            self.team.meter.operation(kind, rank, part.stop - part.start)
+
     # Batches. Each is complete when it returns.
 
     def gather(self, ranks: Array, offsets: Array, dtype: DTypeLike) -> Array:
         """The item at each (rank, offset), fetched with one indexed get for each rank."""
-        route, items = Route(ranks, self.team.size), np.empty(len(ranks), dtype)
+        items = np.empty(len(ranks), dtype)
         if not len(items):
             return items
-        offsets, data, width = route.arrange(offsets), as_bytes(items), items.nbytes // len(items)
-        step = max(1, min(self.team.tuning.transfer_bytes // width, 1 << 16))
+        route = Route(ranks, self.team.size)
+        offsets = route.arrange(offsets)
+        data = self._keep(items)
+        width = items.nbytes // len(items)
+        step = max(1, min(self.team.tuning.transfer_bytes // width, _ITEMS_PER_GET))
         for rank, group in route.groups():
             for start in range(group.start, group.stop, step):
                 stop = min(start + step, group.stop)
@@ -132,7 +181,8 @@ class Window:
 
     def load_own(self, offset: int, count: int = 1) -> Array:
         """Read consecutive 64-bit words of this rank that other ranks may be updating atomically."""
-        words, rank = np.empty(count, np.int64), self.team.rank
+        words = np.empty(count, np.int64)
+        rank = self.team.rank
         step = max(1, self.team.tuning.transfer_bytes // 8)
         for start in range(0, count, step):
             part = words[start : start + step]
@@ -144,21 +194,55 @@ class Window:
     def _atomics(
         self, kind: str, op: MPI.Op, ranks: ArrayLike, offsets: ArrayLike, new: ArrayLike, old: Any = None
     ) -> Array:
-        """MPI has no vector form of these, so a C loop issues them one by one, many to a flush."""
-        shape, dtype = np.broadcast(ranks, offsets, new).shape or (1,), np.asarray(new).dtype
-        batch = np.empty((5, *shape), np.int64)  # window.c gives the layout
-        values, count = batch[2:].view(dtype)[..., :: 8 // dtype.itemsize], batch[0].size
-        if count:
-            batch[0], batch[1], values[0], values[1] = ranks, offsets, new, 0 if old is None else old
-            call = _entry_point("MPI_Fetch_and_op" if old is None else "MPI_Compare_and_swap")
-            handles = _HANDLE_BYTES, self._win.handle, _datatype(dtype).handle, op.handle
-            if status := kernels.issue_atomics(
-                call, _entry_point("MPI_Win_flush_all"), *handles, old is not None, batch, count
-            ):
-                raise MPI.Exception(status)
-            self.team.meter.batch(kind, batch[0].ravel(), dtype.itemsize)
-            self.team.meter.current.operations["flush"] += -(-count // kernels.ATOMICS_PER_FLUSH)
-        return values[2]
+        """A C loop issues these one by one, many to a flush: compare-and-swap has no vector form in MPI."""
+        dtype = np.asarray(new).dtype
+        shape = np.broadcast(ranks, offsets, new).shape or (1,)
+        batch = np.empty((5, *shape), np.int64)
+        values = batch.view(dtype)[..., :: 8 // dtype.itemsize]  # a narrow value lies at the start of its word
+        count = batch[_RANKS].size
+        if not count:
+            return values[_BEFORE]
+
+        compares = old is not None
+        batch[_RANKS] = ranks
+        batch[_OFFSETS] = offsets
+        values[_OPERANDS] = new
+        values[_EXPECTED] = old if compares else 0
+        atomic = _entry_point("MPI_Compare_and_swap" if compares else "MPI_Fetch_and_op")
+        flush_all = _entry_point("MPI_Win_flush_all")
+        datatype = _datatype(dtype)
+        status = kernels.issue_atomics(
+            atomic, flush_all, _HANDLE_BYTES, self._win.handle, datatype.handle, op.handle, compares, batch, count
+        )
+        if status:
+            raise MPI.Exception(status)
+
+        self.team.meter.batch(kind, batch[_RANKS].ravel(), dtype.itemsize)
+        self.team.meter.current.operations["flush"] += -(-count // kernels.ATOMICS_PER_FLUSH)
+        return values[_BEFORE]
+
+
+class SharedWindow(Window):
+    """A window that every rank can also reach with its own loads and stores, where `can_share` says so."""
+
+    def _allocate(self, size: int) -> MPI.Win:
+        return MPI.Win.Allocate_shared(size, 1, comm=self.team.comm)
+
+    def addresses(self) -> list[int]:
+        """Where each rank's part lies in this process."""
+        return [self._win.Shared_query(rank)[0].address for rank in range(self.team.size)]
+
+
+def can_share(team: Team) -> bool:
+    """Collective: whether all ranks are on one node, and MPI will map one window into all of them."""
+    if team.node.size < team.size:
+        return False
+    team.barrier()
+    try:
+        MPI.Win.Allocate_shared(_PAGE, 1, comm=team.comm).Free()
+    except MPI.Exception:  # Open MPI, if its settings leave out the component `sm`
+        return False
+    return True
 
 
 @cache
@@ -180,11 +264,13 @@ def _check_shared_memory(team: Team, size: int) -> None:
     team.barrier()
     needed = np.array([size], np.int64)
     node.Allreduce(MPI.IN_PLACE, needed)
-    if node.size > 1 and node.rank == 0 and os.path.isdir(SHARED_MEMORY):
-        space = os.statvfs(SHARED_MEMORY)
-        free = space.f_bavail * space.f_frsize
-        if space.f_blocks and needed[0] > free:
-            raise ContigoError(
-                f"{SHARED_MEMORY} has {free / 1e6:.0f} MB free, and the ranks of this node need "
-                f"{needed[0] / 1e6:.0f} MB more: enlarge it (in a container, --shm-size), or use more nodes"
-            )
+    if node.size == 1 or node.rank > 0 or not os.path.isdir(SHARED_MEMORY):
+        return
+    space = os.statvfs(SHARED_MEMORY)
+    free = space.f_bavail * space.f_frsize
+    has_a_limit = space.f_blocks > 0
+    if has_a_limit and needed[0] > free:
+        raise ContigoError(
+            f"{SHARED_MEMORY} has {free / 1e6:.0f} MB free, and the ranks of this node need "
+            f"{needed[0] / 1e6:.0f} MB more: enlarge it (in a container, --shm-size), or use more nodes"
+        )
