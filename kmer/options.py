@@ -1,7 +1,9 @@
 """The options of the commands that read and count. None stands for "not given"."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,19 +13,49 @@ from ..dht.store.paths import PathLike
 from ..errors import UsageError
 from .kmers import LARGEST_COUNT, check_k
 
-DEFAULT_K, DEFAULT_MIN_COUNT, DEFAULT_MIN_QUALITY = 31, 2, 20
-HIGHEST_QUALITY = 93
+DEFAULT_K = 31
+DEFAULT_MIN_COUNT = 2
+DEFAULT_MIN_QUALITY = 20
+HIGHEST_QUALITY = 93  # "~", the last printable character, as Phred+33
+_UNBOUNDED = 2**62  # safe in the kernels' 64-bit arithmetic
+
+Options = TypeVar("Options", bound=JobOptions)
 
 
-def check_range(name: str, value: object, least: int, greatest: int = 2**62) -> None:
-    if value is not None and not (isinstance(value, int | np.integer) and least <= value <= greatest):
-        bounds = f"from {least} to {greatest}" if greatest < 2**62 else f"of {least} or more"
+class UnknownKeyword(UsageError, TypeError):
+    """Also a TypeError, which is what Python raises for a keyword that a function does not take."""
+
+
+def checked_options(function: str, kind: type[Options], keywords: Mapping[str, Any]) -> Options:
+    """The options that a public function was given as keywords."""
+    known = [field.name for field in fields(kind)]
+    for keyword in keywords:
+        if keyword not in known:
+            raise UnknownKeyword(f"{function}() has no argument {keyword!r}: {_suggestion(keyword, [*known, 'comm'])}")
+    return kind(**keywords)
+
+
+def _suggestion(keyword: str, known: list[str]) -> str:
+    from difflib import get_close_matches
+
+    nearest = get_close_matches(keyword.lower(), known, n=1)
+    if nearest:
+        return f"did you mean {nearest[0]!r}?"
+    return f"it takes {', '.join(sorted(known))}"
+
+
+def check_range(name: str, value: object, least: int, greatest: int = _UNBOUNDED) -> None:
+    if value is None:
+        return
+    if not isinstance(value, int | np.integer) or not least <= value <= greatest:
+        bounds = f"from {least} to {greatest}" if greatest < _UNBOUNDED else f"of {least} or more"
         raise UsageError(f"--{name} must be a whole number {bounds}, not {value!r}")
 
 
 def check_choice(name: str, value: object, *choices: object) -> None:
     if value not in choices:
-        raise UsageError(f"--{name} must be {' or '.join(str(c) for c in choices if c is not None)}, not {value!r}")
+        allowed = " or ".join(str(choice) for choice in choices if choice is not None)
+        raise UsageError(f"--{name} must be {allowed}, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from ...dht.store.paths import PathLike, check_parquet_name, format_of, is_strea
 from ...errors import UsageError
 from .. import kmers
 from ..counting import histogram
-from ..options import CountOptions, check_choice
+from ..options import CountOptions, check_choice, checked_options
 from . import ufx
 from .solids import Solids, Votes
 
@@ -38,7 +38,7 @@ def count(
     inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write the solid k-mers to a `.parquet`, `.tsv` or `.ufx` file. Returns the report."""
-    settings = TableOptions(**options)
+    settings = checked_options("count", TableOptions, options)
     format = format_of(output) or ("tsv" if is_stream(output) else "")
     if format not in ("parquet", "tsv", "ufx"):
         raise UsageError(f"{os.fspath(output)}: the name must end in .parquet, .tsv, .tsv.gz, .ufx or .ufx.gz")

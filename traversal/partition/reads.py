@@ -21,7 +21,7 @@ from ...dht.store.files import write_in_order
 from ...dht.store.paths import PathLike, check_parquet_name, format_of
 from ...errors import InputError, UsageError
 from ...kmer.counting.sharing import SharedKmers
-from ...kmer.options import DEFAULT_K, SizeOptions, check_range
+from ...kmer.options import DEFAULT_K, SizeOptions, check_range, checked_options
 from ...kmer.reads.pipes import rereadable
 from ...kmer.reads.reader import Reader
 from ...kmer.reads.sources import Piece, open_sources
@@ -52,7 +52,7 @@ def partition(
     inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write each read's label, as TSV or to a `.parquet` file. Returns the report."""
-    settings = PartitionOptions(**options)
+    settings = checked_options("partition", PartitionOptions, options)
     if format_of(output) == "parquet":
         check_parquet_name(output)
     with running("partition", comm, settings, output) as job:
