@@ -16,6 +16,7 @@ from ...errors import ContigoError
 from .. import kmers
 from ..kmers import Counts, Minimizers
 from ..reads.reader import Reader
+from .histogram import HIGH_COUNT, Histogram
 
 _BUCKETS: int = kernels.BUCKETS
 _BUCKETS_PER_GROUP = 32  # a group's chunks share slabs, which are freed as counting passes the group
@@ -126,11 +127,11 @@ class Scan:
             kernels.number_reads(self._scanner, first_read)
         self._run(kernels.scan_codes, codes, len(codes))
 
-    def finish(self) -> int:
-        """Returns how many k-mers all ranks saw."""
+    def finish(self) -> list[int]:
+        """Returns how many k-mers all ranks saw, and in how many unbroken stretches."""
         self._run(kernels.scan_finish)
         self._stores.finish()
-        return self._team.sum(kernels.scanned_kmers(self._scanner))
+        return self._team.sums(kernels.scanned_kmers(self._scanner), kernels.scanned_stretches(self._scanner))
 
     def _run(self, kernel: Callable[..., int], *arguments: object) -> None:
         while (full := kernel(self._scanner, *arguments, self._stores.cursors, self._stores.limits)) >= 0:
@@ -145,15 +146,20 @@ class BinCounter:
         scan = Scan(reader.team, minimizers, self._buckets)
         for codes in reader.codes(self._k):
             scan.add(codes)
-        self.total = scan.finish()
+        self.total, self.stretches = scan.finish()
 
-    def counts(self, min_count: int, histogram: Array, *, again: bool = False) -> Iterator[tuple[Counts, float]]:
+    def counts(
+        self, min_count: int, histogram: Histogram | Array, *, again: bool = False
+    ) -> Iterator[tuple[Counts, float]]:
         """This rank's solid k-mers, a bucket at a time, with the share done. Adds to `histogram`."""
-        buckets = self._buckets.each(kernels.count_bucket, min_count, histogram, len(histogram), keep=again)
+        histogram = Histogram.over(histogram)
+        least = min(min_count, HIGH_COUNT)  # the kernel books no high count, so it has to hand them all over
+        buckets = self._buckets.each(kernels.count_bucket, least, histogram.low, HIGH_COUNT, keep=again)
         for counter, solid, share in buckets:
             part = Counts(kmers.empty(solid, self._k), np.empty(solid, np.uint32), np.empty((solid, 8), np.uint32))
             kernels.take_counts(counter, part.kmers, part.counts, part.votes)
-            yield part, share
+            histogram.add_high(part.counts)
+            yield (part if least == min_count else part.select(part.counts >= min_count)), share
 
 
 def _owned(pointer: object, free: object) -> object:

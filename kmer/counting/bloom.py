@@ -21,6 +21,7 @@ from ...dht.run.memory import Budget
 from .. import kmers
 from ..kmers import LARGEST_COUNT, Counts
 from ..reads.reader import Reader
+from .histogram import Histogram
 
 _VALUE_WORDS = 5  # tally.c gives the layout
 _WHILE_GROWING = 4  # times its size: the old table, and the new one
@@ -34,8 +35,12 @@ class BloomCounter:
         self._reader, self._team, self._k, self._words = reader, reader.team, k, kmers.words_for(k)
         self._keep_singles, self._budget = keep_singles, budget
         sketch = HyperLogLog()
-        for rows in self._tallies():
-            sketch.add(rows, self._words)
+        stretches = 0
+        for batch in reader.codes(k):
+            stretches += _stretches_ending_in(batch, k)
+            for rows in self._tallies_of(batch):
+                sketch.add(rows, self._words)
+        self.stretches = self._team.sum(stretches)
         sketch.merge(self._team)
         self._filter = BloomFilter(0 if keep_singles else sketch.estimate() // self._team.size)
         self._slots = Slots.private(0, self._words, self._words)  # keys alone, until their number is known
@@ -47,13 +52,16 @@ class BloomCounter:
         self._team.meter.count("k-mers admitted", self._slots.size)
         self.total = self._team.sum(self._received)
 
-    def counts(self, min_count: int, histogram: Array, *, again: bool = False) -> Iterator[tuple[Counts, float]]:
+    def counts(
+        self, min_count: int, histogram: Histogram | Array, *, again: bool = False
+    ) -> Iterator[tuple[Counts, float]]:
         """This rank's solid k-mers, in parts, with the share done. Adds to `histogram`."""
-        histogram[1] += self._singles
+        histogram = Histogram.over(histogram)
+        histogram.low[1] += self._singles
         done = 0
         for rows in self._slots.export(self._team.tuning.batch_rows):
             values = rows[:, self._words :].view(np.uint32)
-            np.add.at(histogram, np.minimum(values[:, 8], len(histogram) - 1), 1)
+            histogram.add(values[:, 8])
             part = Counts(rows[:, : self._words].copy(), values[:, 8].copy(), values[:, :8].copy()).select(
                 values[:, 8] >= min_count
             )
@@ -66,12 +74,15 @@ class BloomCounter:
             del self._slots
 
     def _tallies(self) -> Iterator[Array]:
-        step = 1 << 16
         for batch in self._reader.codes(self._k):
-            for start in range(0, len(batch) - self._k - 1, step):
-                codes = batch[start : start + step + self._k + 1]
-                rows = np.empty((len(codes), self._words + 1), np.uint64)
-                yield rows[: kernels.tally_codes(codes, len(codes), self._k, rows)]
+            yield from self._tallies_of(batch)
+
+    def _tallies_of(self, batch: Array) -> Iterator[Array]:
+        step = 1 << 16
+        for start in range(0, len(batch) - self._k - 1, step):
+            codes = batch[start : start + step + self._k + 1]
+            rows = np.empty((len(codes), self._words + 1), np.uint64)
+            yield rows[: kernels.tally_codes(codes, len(codes), self._k, rows)]
 
     def _send_all(self, consume: Callable[[Array], None]) -> None:
         stores = Aggregator(self._team, lambda frame: consume(frame.view(np.uint64).reshape(-1, self._words + 1)))
@@ -101,3 +112,9 @@ class BloomCounter:
         kernels.add_tallies(rows, found, len(rows), self._k, self._slots.rows)
         self._singles += int(np.count_nonzero(found < 0))
         self._received += int((rows[:, -1] & _COUNT_FIELD).sum())
+
+
+def _stretches_ending_in(codes: Array, k: int) -> int:
+    """How many breaks have a k-mer right before them."""
+    breaks = np.flatnonzero((codes & kernels.CODE_BREAK) != 0)
+    return int(np.count_nonzero(np.diff(breaks, prepend=0) > k))

@@ -105,7 +105,7 @@ INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, uin
         row += stride;
         uint32_t seen = ((const tally *)(row + words))->count;
         if (seen == 1) singles++;
-        else histogram[MIN(seen, histogram_size - 1)]++;
+        else if (seen < histogram_size) histogram[seen]++;
         if (seen >= min_count) copy_words(solid + kept++ * stride, row, stride);
     }
     histogram[1] += singles;
@@ -125,7 +125,7 @@ AVX2 DEFINE_COUNT_BIN(count_bin_avx2)
 #define count_bin_avx2 count_bin_portable
 #endif
 
-/* Counts the records in a bucket's chunks, given by address, and adds to the histogram of counts.
+/* Counts the records in a bucket's chunks, given by address, and adds those that fit to the histogram.
  * Returns the number of solid k-mers, for take_counts, or -1 if memory ran out. */
 int64_t count_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
                      uint32_t min_count, int64_t *histogram, int64_t histogram_size) {

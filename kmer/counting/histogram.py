@@ -1,42 +1,117 @@
-"""The histogram of k-mer counts: entry c is the number of distinct k-mers seen c times."""
+"""The histogram of k-mer counts: how many distinct k-mers were seen once, twice, and so on."""
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from io import BytesIO
 
 import numpy as np
 
 from ...dht.local.native import Array
+from ...dht.rma.team import Team
 
-LAST_COUNT = 10_000  # higher counts are booked here
+HIGH_COUNT = 10_000  # few k-mers reach it, so from here on only the counts that occur are kept
 PLOT_FORMATS = ("png", "svg", "pdf")
-_LEAST_SHARE = 0.1  # of all occurrences lies above a real valley
+
+
+class Histogram:
+    """Exact at every count.
+
+    `low[c]` is the number of k-mers with a count c below HIGH_COUNT. The kernels add to it themselves.
+    `high` maps each greater count to its number of k-mers.
+    """
+
+    def __init__(self) -> None:
+        self.low = np.zeros(HIGH_COUNT, np.int64)
+        self.high: Counter[int] = Counter()
+
+    @classmethod
+    def of_pairs(cls, pairs: Iterable[Sequence[int]]) -> "Histogram":
+        """The reverse of `pairs`."""
+        histogram = cls()
+        for count, distinct in pairs:
+            if count < HIGH_COUNT:
+                histogram.low[count] += distinct
+            else:
+                histogram.high[count] += distinct
+        return histogram
+
+    @classmethod
+    def over(cls, low: "Histogram | Array") -> "Histogram":
+        if isinstance(low, Histogram):
+            return low
+        histogram = cls()
+        histogram.low = low[:HIGH_COUNT]
+        return histogram
+
+    def add(self, counts: Array) -> None:
+        """Book one k-mer for each of these counts."""
+        low = np.bincount(counts[counts < HIGH_COUNT].astype(np.int64))
+        self.low[: len(low)] += low
+        self.add_high(counts)
+
+    def add_high(self, counts: Array) -> None:
+        """Book those of these counts that a kernel has left out."""
+        self.high.update(counts[counts >= HIGH_COUNT].tolist())
+
+    def of_all_ranks(self, team: Team) -> "Histogram":
+        """Collective: the sum of every rank's histogram."""
+        total = Histogram()
+        total.low = team.allreduce(self.low)
+        if team.sum(len(self.high)):
+            parts = team.gather(self.high)
+            total.high = team.from_first(lambda: _sum_of(parts))
+        return total
+
+    def columns(self) -> tuple[Array, Array]:
+        """The counts that occur, ascending, and the number of k-mers with each."""
+        low_counts = np.flatnonzero(self.low)
+        high = np.array(sorted(self.high.items()), np.int64).reshape(-1, 2)
+        return np.append(low_counts, high[:, 0]), np.append(self.low[low_counts], high[:, 1])
+
+    def pairs(self) -> list[list[int]]:
+        """`columns` as rows, which is how a saved table holds them."""
+        return np.column_stack(self.columns()).tolist()
+
+    def distinct(self, least: int = 1) -> int:
+        """How many k-mers have at least this count."""
+        counts, distinct = self.columns()
+        return int(distinct[counts >= least].sum())
+
+    def occurrences(self, least: int = 1) -> int:
+        """The sum of the counts that are at least this."""
+        counts, distinct = self.columns()
+        return int((counts * distinct)[counts >= least].sum())
+
+    def as_tsv(self) -> bytes:
+        return b"".join(b"%d\t%d\n" % (count, distinct) for count, distinct in self.pairs())
+
+    def as_plot(self, k: int, min_count: int, format: str) -> bytes:
+        from matplotlib.figure import Figure
+
+        counts, distinct = self.columns()
+        figure = Figure(figsize=(7, 4), layout="constrained")
+        axes = figure.subplots()
+        axes.plot(counts, distinct, ".-", linewidth=0.8, markersize=3)
+        axes.axvline(min_count, color="grey", linestyle="--", label=f"minimum count {min_count}")
+        axes.set(xlabel="count", ylabel=f"distinct {k}-mers", xscale="log", yscale="log" if len(counts) else "linear")
+        axes.legend(frameon=False)
+        image = BytesIO()
+        figure.savefig(image, format=format, dpi=150)
+        return image.getvalue()
 
 
 def empty() -> Array:
-    return np.zeros(LAST_COUNT + 1, np.int64)
+    return np.zeros(HIGH_COUNT + 1, np.int64)
 
 
 def valley(histogram: Array) -> int:
-    """The count at which errors give way to the genome: the first that is no commoner than the next.
-
-    It is 1 where there is no such valley, as in an assembled genome or at very low coverage.
-    """
     count = 1 + int(np.argmax(histogram[1:-1] <= histogram[2:]))
     occurrences = histogram * np.arange(len(histogram))
-    return count if occurrences[count:].sum() >= _LEAST_SHARE * occurrences.sum() else 1
+    return count if occurrences[count:].sum() >= 0.1 * occurrences.sum() else 1
 
 
-def as_tsv(histogram: Array) -> bytes:
-    return b"".join(b"%d\t%d\n" % (count, histogram[count]) for count in np.flatnonzero(histogram))
-
-
-def as_plot(histogram: Array, k: int, min_count: int, format: str) -> bytes:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes, counts = figure.subplots(), np.flatnonzero(histogram)
-    axes.plot(counts, histogram[counts], ".-", linewidth=0.8, markersize=3)
-    axes.axvline(min_count, color="grey", linestyle="--", label=f"minimum count {min_count}")
-    axes.set(xlabel="count", ylabel=f"distinct {k}-mers", xscale="log", yscale="log" if len(counts) else "linear")
-    axes.legend(frameon=False)
-    figure.savefig(image := BytesIO(), format=format, dpi=150)
-    return image.getvalue()
+def _sum_of(parts: list[Counter[int]]) -> Counter[int]:
+    total: Counter[int] = Counter()
+    for part in parts:
+        total.update(part)
+    return total

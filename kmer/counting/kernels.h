@@ -10,6 +10,7 @@ void number_reads(scanner *self, int64_t first);
 int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *cursors, const int64_t *limits);
 int32_t scan_finish(scanner *self, int64_t *cursors, const int64_t *limits);
 int64_t scanned_kmers(const scanner *self);
+int64_t scanned_stretches(const scanner *self);
 
 /* bins.c */
 enum { BUCKETS = 256, LONGEST_RECORD = 160 };

@@ -23,6 +23,7 @@ struct scanner {
     minimizer_scheme scheme;
     int32_t ranks;
     int64_t kmers;
+    int64_t stretches;
     int64_t slice_start; /* in the stream */
     int size, padded;    /* of the slice; size is 0 when none is prepared */
     int next;            /* the first k-mer of the slice that is not yet in a record */
@@ -262,6 +263,7 @@ INLINE bool emit(scanner *self, buffers *out, int words, bool numbered) {
             in_repeat = goes_on;
         }
         self->kmers += at - first;
+        if (at > first) self->stretches += self->breaks[stretch_end / 64] >> stretch_end % 64 & 1;
         at = stretch_end;
     }
     return true;
@@ -289,6 +291,8 @@ scanner *scanner_new(minimizer_scheme scheme, int32_t ranks) {
 void scanner_free(scanner *self) { free(self); }
 
 int64_t scanned_kmers(const scanner *self) { return self->kmers; }
+
+int64_t scanned_stretches(const scanner *self) { return self->stretches; }
 
 /* Has the records of the next stream numbered. It must be a CODE_END and then whole reads, from this one on. */
 void number_reads(scanner *self, int64_t first) { self->numbered = true, self->read = first - 1, self->passed = 0; }

@@ -59,9 +59,8 @@ def count(
 def _write_parquet(job: Job, solids: Solids, output: PathLike, as_text: bool) -> None:
     def details() -> dict[str, Any]:
         job.results.update(solids.results())
-        counts = np.flatnonzero(solids.histogram)
         known = {name: getattr(solids, name) for name in ("min_count", "min_quality", "has_qualities", "totals")}
-        return {**known, "histogram": np.column_stack([counts, solids.histogram[counts]]).tolist()}
+        return {**known, "histogram": histogram.Histogram.over(solids.histogram).pairs()}
 
     with job.team.meter.stage("count"):
         from .parquet_counts import write_counts
@@ -103,7 +102,7 @@ def _write_text(job: Job, solids: Solids, output: PathLike, format: str) -> None
 def _write_histogram(solids: Solids, path: PathLike) -> None:
     content = b""
     if solids.team.rank == 0 and format_of(path) in histogram.PLOT_FORMATS:
-        content = histogram.as_plot(solids.histogram, solids.k, solids.min_count, format_of(path))
+        content = histogram.Histogram.over(solids.histogram).as_plot(solids.k, solids.min_count, format_of(path))
     elif solids.team.rank == 0:
-        content = histogram.as_tsv(solids.histogram)
+        content = histogram.Histogram.over(solids.histogram).as_tsv()
     write_in_order(solids.team, path, [content])
