@@ -25,9 +25,14 @@ from ...dht.rma.team import Team
 
 VARIANTS = ("naive", "active", "balanced")
 
-# A tuple's member is its vertex, shifted, and what kind of tuple it is: an edge's, or
-_OWN, _REQUEST = 1, 2
+# A tuple's *member* is its vertex, shifted above two bits that say what kind of tuple it is.
 _KIND_BITS = 2
+_EDGE = 0
+_OWN = 1  # each vertex has one such tuple, and in the end its partition is the vertex's label
+_REQUEST = 2
+MOST_VERTICES = (1 << 60) - 1  # so that a member fits a signed 64-bit word, with a bit to spare
+
+# A bucket is a run of sorted tuples with one key. Ranks tell each other of one as (key, least, greatest).
 _NO_BUCKET = np.full(3, -1)
 
 
@@ -36,70 +41,112 @@ def label_components(team: Team, vertices: Array, edges: Array, variant: str = "
 
     Every vertex of an edge must be among the `vertices` of exactly one rank.
     """
-    members = np.concatenate([vertices << _KIND_BITS | _OWN, edges.max(axis=1) << _KIND_BITS])
+    members = np.concatenate([_members(vertices, _OWN), _members(edges.max(axis=1), _EDGE)])
     partitions = np.concatenate([vertices, edges.min(axis=1)])
-    finished = [np.empty((0, 2), np.int64)]
+    labelled = [np.empty((0, 2), np.int64)]  # rows of vertex and label
     unfinished = team.sum(len(members))
     while unfinished:
         team.meter.count("rounds")
-        rows = _sorted(team, variant, members, partitions)
-        members, partitions = rows.T
-        team.meter.sample("active nodes", np.count_nonzero(members & _OWN))
-        team.meter.sample("tuples", len(members))
-        least, greatest = _extremes(team, rows, _KIND_BITS)
-        offers = 2 * least + (least != greatest)  # a candidate, and whether its vertex is still shared
+        members, partitions, offers = _sort_by_vertex(team, variant, members, partitions)
+        members, partitions, joined, finished = _sort_by_partition(team, variant, members, partitions, offers)
+        requests = _requests(partitions, joined)
+        unfinished = team.sum(np.count_nonzero(~finished))
 
-        rows = _sorted(team, variant, partitions, offers, members)
-        partitions, _, members = rows.T
-        least, greatest = _extremes(team, rows, 0)
-        done = greatest == 2 * partitions
-        done &= least == greatest
-        firsts = run_starts(partitions)
-        requests = np.sort(least[firsts[least[firsts] >> 1 != partitions[firsts]]] >> 1)
-        requests = requests[run_starts(requests)]
-        unfinished = team.sum(len(done) - np.count_nonzero(done))
-        kept = members & _REQUEST == 0
+        kept = (members & _REQUEST) == 0  # a request lasts for one round
         if variant != "naive" or not unfinished:
-            own = np.flatnonzero(done & (members & _OWN != 0))
-            finished.append(np.column_stack([members[own] >> _KIND_BITS, partitions[own]]))
-            kept &= ~done
-        partitions = np.concatenate([least[kept] >> 1, requests])
-        members = np.concatenate([members[kept], requests << _KIND_BITS | _REQUEST])
-    result = np.concatenate(finished)
+            own = np.flatnonzero(finished & ((members & _OWN) != 0))
+            labelled.append(np.column_stack([members[own] >> _KIND_BITS, partitions[own]]))
+            kept &= ~finished
+        partitions = np.concatenate([joined[kept], requests])
+        members = np.concatenate([members[kept], _members(requests, _REQUEST)])
+    result = np.concatenate(labelled)
     return result[:, 0], result[:, 1]
 
 
 def components_in_order(vertices: Numbering, edges: Array, variant: str = "balanced") -> Array:
     """Collective: the labels of this rank's vertices."""
     pairs = np.column_stack(label_components(vertices.team, vertices.nodes, edges, variant))
-    pairs, labels = vertices.send(pairs, pairs[:, 0]), np.empty(len(vertices), np.int64)
-    labels[pairs[:, 0] - vertices.first] = pairs[:, 1]
+    own_vertices, own_labels = vertices.send(pairs, pairs[:, 0]).T
+    labels = np.empty(len(vertices), np.int64)
+    labels[own_vertices - vertices.first] = own_labels
     return labels
 
 
+def _members(vertices: Array, kind: int) -> Array:
+    return vertices << _KIND_BITS | kind
+
+
+def _sort_by_vertex(team: Team, variant: str, members: Array, partitions: Array) -> tuple[Array, Array, Array]:
+    """The tuples in their new order, and the *offer* of each.
+
+    An offer is the tuple's candidate, shifted above one bit that says if its vertex is in several partitions.
+    """
+    rows = _sorted(team, variant, members, partitions)
+    members, partitions = rows.T
+    team.meter.sample("active nodes", np.count_nonzero(members & _OWN))
+    team.meter.sample("tuples", len(members))
+    least, greatest = _extremes(team, rows, _KIND_BITS)
+    is_shared = least != greatest
+    return members, partitions, least << 1 | is_shared
+
+
+def _sort_by_partition(
+    team: Team, variant: str, members: Array, partitions: Array, offers: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The tuples in their new order; for each, the partition that its own joins, and whether that is finished."""
+    rows = _sorted(team, variant, partitions, offers, members)
+    partitions, _, members = rows.T
+    least, greatest = _extremes(team, rows, 0)
+    stay_unshared = partitions << 1  # the offer of a vertex that is in this partition alone
+    finished = (least == stay_unshared) & (greatest == stay_unshared)
+    return members, partitions, least >> 1, finished
+
+
+def _requests(partitions: Array, joined: Array) -> Array:
+    """The distinct partitions that others have joined."""
+    firsts = run_starts(partitions)
+    movers = firsts[joined[firsts] != partitions[firsts]]
+    targets = np.sort(joined[movers])
+    return targets[run_starts(targets)]
+
+
 def _sorted(team: Team, variant: str, *columns: Array) -> Array:
-    rows = sample_sort(team, np.column_stack(columns).view(np.uint64), 1, keep_sizes=variant != "balanced")
-    return rows.view(np.int64)
+    """Collective: rows of these columns, sorted by the first."""
+    rows = np.column_stack(columns).view(np.uint64)
+    return sample_sort(team, rows, 1, keep_sizes=variant != "balanced").view(np.int64)
 
 
 def _extremes(team: Team, rows: Array, shift: int) -> tuple[Array, Array]:
-    """For each row, the least and greatest second word in its bucket. Two scans join buckets that span ranks."""
-    least, greatest = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    """For each row, the least and greatest second word in its bucket. The key is the first word >> shift.
+
+    A bucket may span ranks, so two scans complete the buckets at the two edges of each rank's rows.
+    """
+    least = np.empty(len(rows), np.int64)
+    greatest = np.empty(len(rows), np.int64)
     kernels.run_extremes(rows, rows.shape[1], len(rows), shift, least, greatest)
     keys = rows[:, 0] >> shift
 
-    def bucket(at: int) -> Array:
-        return np.array([keys[at], least[at], greatest[at]]) if len(rows) else _NO_BUCKET
+    def bucket_at(row: int) -> Array:
+        return np.array([keys[row], least[row], greatest[row]]) if len(rows) else _NO_BUCKET
 
-    for direction, leaving, entering in ((1, -1, 0), (-1, 0, -1)):
-        key, low, high = _combine(team.scan(bucket(leaving), _combine, _NO_BUCKET, direction), bucket(entering))
-        span = slice(keys.searchsorted(key), keys.searchsorted(key, side="right"))
-        least[span], greatest[span] = low, high
+    def complete(direction: int, leaving_row: int, entering_row: int) -> None:
+        from_others = team.scan(bucket_at(leaving_row), _combine, _NO_BUCKET, direction)
+        key, low, high = _combine(from_others, bucket_at(entering_row))
+        bucket = slice(keys.searchsorted(key), keys.searchsorted(key, side="right"))
+        least[bucket] = low
+        greatest[bucket] = high
+
+    complete(direction=+1, leaving_row=-1, entering_row=0)
+    complete(direction=-1, leaving_row=0, entering_row=-1)
     return least, greatest
 
 
 def _combine(earlier: Array, own: Array) -> Array:
-    """Buckets are (key, least, greatest), and the key of none is -1."""
-    if earlier[0] != own[0]:
-        return own if own[0] >= 0 else earlier
-    return np.array([own[0], min(earlier[1], own[1]), max(earlier[2], own[2])])
+    """The bucket that a scan passes on: the later one, with what the earlier one knows of the same key."""
+    earlier_key, earlier_least, earlier_greatest = earlier
+    key, least, greatest = own
+    if key < 0:
+        return earlier
+    if key != earlier_key:
+        return own
+    return np.array([key, min(earlier_least, least), max(earlier_greatest, greatest)])

@@ -1,4 +1,11 @@
-"""The backend interface: linked, two-sided, weighted nodes in; each node's place in its chain out."""
+"""The backend interface: linked, two-sided, weighted nodes in; each node's place in its chain out.
+
+Side s of node v is the *end* 2 * v + s. So for any end e, throughout this package:
+
+    e >> 1    is its node
+    e & 1     is its side
+    e ^ 1     is the other end of the same node
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +18,9 @@ from ...dht.rma.numbering import Numbering
 
 NO_LINK = -1
 
+_FLIPPED_BIT = 1
+_CYCLIC_BIT = 2
+
 
 class Ranking(NamedTuple):
     """One entry in each array for each node of this rank. A cycle may start at any of its nodes."""
@@ -22,7 +32,34 @@ class Ranking(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lists(Numbering):
+class NumberedNodes(Numbering):
+    """This rank's nodes, which have the numbers `first` to `first + len(nodes) - 1`."""
+
+    def singles(self) -> Ranking:
+        """The ranking in which every node is a chain of its own: a start for a backend to fill in."""
+        return Ranking(
+            labels=self.nodes,
+            offsets=np.zeros(len(self), np.int64),
+            flipped=np.zeros(len(self), bool),
+            cyclic=np.zeros(len(self), bool),
+        )
+
+    def settle(self, nodes: Array, ranking: Ranking) -> Ranking:
+        """Collective: bring the places of any nodes home. A node that nobody places is a chain of its own."""
+        marks = ranking.flipped * _FLIPPED_BIT | ranking.cyclic * _CYCLIC_BIT
+        places = np.column_stack([nodes, ranking.labels, ranking.offsets, marks])
+        own_nodes, labels, offsets, marks = self.send(places, nodes).T
+        indices = own_nodes - self.first
+        result = self.singles()
+        result.labels[indices] = labels
+        result.offsets[indices] = offsets
+        result.flipped[indices] = marks & _FLIPPED_BIT
+        result.cyclic[indices] = marks & _CYCLIC_BIT
+        return result
+
+
+@dataclass(frozen=True)
+class Lists(NumberedNodes):
     """This rank's nodes, which have the numbers `first` to `first + len(lists) - 1`.
 
     Side s of node v is the *end* 2 * v + s. `links[i, s]` is the end that it joins, or -1. Links are mutual.
@@ -31,38 +68,34 @@ class Lists(Numbering):
     links: Array
     weights: Array
 
-    def singles(self) -> Ranking:
-        """The ranking in which every node is a chain of its own: a start for a backend to fill in."""
-        return Ranking(self.nodes, np.zeros(len(self), np.int64), np.zeros(len(self), bool), np.zeros(len(self), bool))
-
     def linked(self) -> Array:
         """The indices of the nodes that join anything."""
         return np.flatnonzero((self.links[:, 0] >= 0) | (self.links[:, 1] >= 0))
-
-    def settle(self, nodes: Array, ranking: Ranking) -> Ranking:
-        """Collective: bring the places of any nodes home. A node that nobody places is a chain of its own."""
-        rows = np.column_stack([nodes, ranking.labels, ranking.offsets, ranking.flipped + 2 * ranking.cyclic])
-        rows, result = self.send(rows, nodes), self.singles()
-        for column, values in zip(result, (rows[:, 1], rows[:, 2], rows[:, 3] & 1, rows[:, 3] >> 1), strict=True):
-            column[rows[:, 0] - self.first] = values
-        return result
 
 
 Backend = Callable[[Lists], Ranking]
 
 
+def ends_of(nodes: Array) -> Array:
+    """A row for each node, with its two ends."""
+    return 2 * nodes[:, None] + (0, 1)
+
+
 def rank_locally(links: Array, weights: Array) -> Ranking:
     """Rank nodes numbered from 0 that are all here. A chain starts at its least end."""
     count = len(weights)
-    ranking = Ranking(
-        np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, bool), np.empty(count, bool)
-    )
-    kernels.rank_chains(np.ascontiguousarray(links), np.ascontiguousarray(weights), count, *ranking)
-    return ranking
+    labels = np.empty(count, np.int64)
+    offsets = np.empty(count, np.int64)
+    flipped = np.empty(count, bool)
+    cyclic = np.empty(count, bool)
+    links = np.ascontiguousarray(links)
+    weights = np.ascontiguousarray(weights)
+    kernels.rank_chains(links, weights, count, labels, offsets, flipped, cyclic)
+    return Ranking(labels, offsets, flipped, cyclic)
 
 
 def rank_gathered(nodes: Array, links: Array, weights: Array) -> Ranking:
     """`rank_locally` for whole chains that came from elsewhere. `nodes` are their numbers, ascending."""
-    local = np.where(links < 0, NO_LINK, 2 * nodes.searchsorted(links >> 1) + (links & 1))
-    ranking = rank_locally(local, weights)
+    renumbered = 2 * nodes.searchsorted(links >> 1) + (links & 1)
+    ranking = rank_locally(np.where(links < 0, NO_LINK, renumbered), weights)
     return ranking._replace(labels=nodes[ranking.labels])

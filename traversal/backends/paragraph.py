@@ -16,14 +16,14 @@ from .lists import NO_LINK, Lists, Ranking
 def paragraph(lists: Lists) -> Ranking:
     chosen = lists.linked()
     linear = _dense_index(lists, chosen)
-    reach, before = Reach(linear), -1
-    while (blind := linear.total(len(reach.blind()))) not in (0, before):
-        reach.double()
-        before = blind
-    cycle_nodes = reach.blind()
-    ranking = _gather(linear, reach)
-    if blind:
-        ranking = with_cycles(linear, ranking, cycle_nodes)
+    reach = Reach(linear)
+    has_cycles = reach.double_while(lambda: len(reach.blind()))
+    on_cycles = reach.blind()
+    _gather(linear, reach)
+    ranking = reach.ranking()
+    if has_cycles:
+        ranking = with_cycles(linear, ranking, on_cycles)
+
     result = lists.singles()
     for column, values in zip(result, ranking, strict=True):
         column[chosen] = values
@@ -37,26 +37,42 @@ def _dense_index(lists: Lists, chosen: Array) -> Lists:
     numbers = np.full(len(lists), NO_LINK)
     numbers[chosen] = starts[lists.team.rank] + np.arange(len(chosen))
     links = take(lists.links, chosen)
-    joined = links[links >= 0]
-    links[links >= 0] = 2 * lists.fetch(numbers, joined >> 1) + (joined & 1)
+    joined = links >= 0
+    neighbours = links[joined]
+    links[joined] = 2 * lists.fetch(numbers, neighbours >> 1) + (neighbours & 1)
     return Lists(lists.team, starts, links, lists.weights[chosen])
 
 
-def _gather(lists: Lists, reach: Reach) -> Ranking:
-    """Give every vertex that sees one end the other end too."""
-    targets, distances = reach.targets, reach.distances
-    ends = reach.open[targets[reach.open ^ 1] < 0]
-    near = ~targets[ends ^ 1]
-    # An end vertex's farthest known vertex is just too far to see it, and so sees the other end.
-    is_end = near == (ends ^ 1) + reach.first_end
-    outer, farthest = ends[is_end], targets[ends[is_end]]
-    views = np.column_stack([targets.reshape(-1, 2), distances.reshape(-1, 2) + lists.weights[:, None]])
-    seen, each, beyond = lists.fetch(views, farthest >> 1), np.arange(len(outer)), ~farthest & 1
-    spans = np.zeros((len(lists), 2), np.int64)  # for an end vertex: the other end, and the chain's weight
-    spans[outer >> 1, 0] = seen[each, beyond]
-    spans[outer >> 1, 1] = lists.weights[outer >> 1] + distances[outer] + seen[each, 2 + beyond]
-    # An end vertex that sees the other end has no vertex in its chain that does not.
-    distinct, which = np.unique(near >> 1, return_inverse=True)  # a long chain's end is asked once by each rank
-    other, total = take(lists.fetch(spans, distinct), which).T
-    targets[ends], distances[ends] = other, total - distances[ends ^ 1] - lists.weights[ends >> 1]
-    return reach.ranking()
+def _gather(lists: Lists, reach: Reach) -> None:
+    """Show every vertex that sees one free end the other one too."""
+    ends = reach.open[reach.targets[reach.open ^ 1] < 0]  # open, while the vertex's other side is not
+    near_ends = ~reach.targets[ends ^ 1]
+    is_outermost = near_ends == (ends ^ 1) + reach.first_end
+    spans = _spans(lists, reach, ends[is_outermost])
+
+    # Every near end has a span: had it seen the far end, so would all the vertices of its chain.
+    asked, which = np.unique(near_ends >> 1, return_inverse=True)  # each rank asks a long chain's end once
+    far_ends, chain_weights = take(lists.fetch(spans, asked), which).T
+    reach.targets[ends] = far_ends
+    reach.distances[ends] = chain_weights - reach.distances[ends ^ 1] - lists.weights[ends >> 1]
+
+
+def _spans(lists: Lists, reach: Reach, inward_ends: Array) -> Array:
+    """For the outermost vertices with these ends: the chain's far end, as a target, and the chain's weight.
+
+    The farthest vertex that an outermost one knows is just too far to see it, and so sees the far end.
+    """
+    targets = reach.targets.reshape(-1, 2)
+    weights_onward = reach.distances.reshape(-1, 2) + lists.weights[:, None]
+    views = np.stack([targets, weights_onward], axis=2)  # by vertex and side
+
+    farthest = reach.targets[inward_ends]
+    far_sides = (farthest ^ 1) & 1
+    their_views = lists.fetch(views, farthest >> 1)
+    far_ends, weights_beyond = their_views[np.arange(len(farthest)), far_sides].T
+
+    outermost = inward_ends >> 1
+    spans = np.zeros((len(lists), 2), np.int64)
+    spans[outermost, 0] = far_ends
+    spans[outermost, 1] = lists.weights[outermost] + reach.distances[inward_ends] + weights_beyond
+    return spans

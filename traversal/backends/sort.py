@@ -2,21 +2,40 @@
 
 import numpy as np
 
+from ...dht.local.native import Array
 from ...dht.local.routing import take
 from ...dht.rma.sort import sample_sort, sort_order
 from .components import label_components
 from .lists import Lists, Ranking, rank_gathered
 
+# The columns of a node on its way to the rank that orders its chain. Its two links come last.
+_LABEL, _NODE, _WEIGHT, _LINKS = range(4)
+
 
 def sort(lists: Lists, *, variant: str = "balanced") -> Ranking:
-    team, linked = lists.team, lists.linked()
-    nodes, links = linked + lists.first, take(lists.links, linked)
-    row, side = np.nonzero(links >> 1 > nodes[:, None])
-    vertices, labels = label_components(team, nodes, np.column_stack([nodes[row], links[row, side] >> 1]), variant)
+    linked = lists.linked()
+    nodes = linked + lists.first
+    edges = _edges(nodes, take(lists.links, linked))
+    vertices, labels = label_components(lists.team, nodes, edges, variant)
 
-    described = lists.fetch(np.column_stack([lists.weights, lists.links]), np.ascontiguousarray(vertices))
+    rows = _whole_chains(lists, vertices, labels)
+    gathered = np.ascontiguousarray(rows[:, _NODE])
+    ranking = rank_gathered(gathered, rows[:, _LINKS:], rows[:, _WEIGHT])
+    return lists.settle(gathered, ranking)
+
+
+def _edges(nodes: Array, links: Array) -> Array:
+    """Each link once, from its lesser node."""
+    neighbours = links >> 1
+    row, side = np.nonzero(neighbours > nodes[:, None])
+    return np.column_stack([nodes[row], neighbours[row, side]])
+
+
+def _whole_chains(lists: Lists, vertices: Array, labels: Array) -> Array:
+    """Collective: bring all the nodes of each chain to one rank. Returns their rows, in the order of the nodes."""
+    weights_and_links = np.column_stack([lists.weights, lists.links])
+    described = lists.fetch(weights_and_links, np.ascontiguousarray(vertices))
     rows = np.column_stack([labels, vertices, described]).view(np.uint64)
-    rows = sample_sort(team, rows, 1, part_equals=False)
-    rows = take(rows, sort_order(rows[:, 1:2])).view(np.int64)
-    here = np.ascontiguousarray(rows[:, 1])
-    return lists.settle(here, rank_gathered(here, rows[:, 3:], rows[:, 2]))
+    rows = sample_sort(lists.team, rows, 1, part_equals=False)  # by _LABEL
+    by_node = sort_order(rows[:, _NODE, None])
+    return take(rows, by_node).view(np.int64)
