@@ -24,6 +24,22 @@
 #endif
 extern bool use_avx2;
 
+/* Tells the processor that this is a waiting loop. */
+INLINE void pause_briefly(void) {
+#if defined(__x86_64__)
+    _mm_pause();
+#endif
+}
+
+/* Asks for a cache line as its only holder. On x86-64 the builtin would only ask to read it. */
+INLINE void prefetch_to_write(const void *address) {
+#if defined(__x86_64__)
+    __asm__("prefetchw %a0" : : "p"(address));
+#else
+    __builtin_prefetch(address, 1);
+#endif
+}
+
 INLINE uint64_t load64(const void *from) {
     uint64_t word;
     memcpy(&word, from, sizeof word);
@@ -55,6 +71,12 @@ INLINE bool same_words(const uint64_t *a, const uint64_t *b, int words) {
     uint64_t difference = 0;
     for (int i = 0; i < words; i++) difference |= a[i] ^ b[i];
     return !difference;
+}
+
+INLINE bool all_zero(const uint64_t *words, int count) {
+    uint64_t any = 0;
+    for (int i = 0; i < count; i++) any |= words[i];
+    return !any;
 }
 
 INLINE void copy_words(uint64_t *to, const uint64_t *from, int words) {

@@ -7,15 +7,9 @@
 
 enum { AHEAD = 16 }; /* how many keys' home slots are on their way from memory */
 
-INLINE bool is_zero(const uint64_t *key, int words) {
-    uint64_t any = 0;
-    for (int i = 0; i < words; i++) any |= key[i];
-    return !any;
-}
-
 INLINE int64_t home_of(const uint64_t *key, int words, int64_t capacity) {
     uint64_t hash = hash_words(key, words);
-    return is_zero(key, words) ? capacity : (int64_t)scale(hash << 32 | hash >> 32, capacity);
+    return all_zero(key, words) ? capacity : (int64_t)scale(hash << 32 | hash >> 32, capacity);
 }
 
 INLINE int64_t after(int64_t slot, int64_t capacity) { return slot + 1 == capacity ? 0 : slot + 1; }
@@ -25,7 +19,7 @@ INLINE int64_t seek(slot_layout layout, int words, const uint64_t *slots, const 
     if (UNLIKELY(slot == layout.capacity)) return slot;
     for (;; slot = after(slot, layout.capacity)) {
         const uint64_t *row = slots + slot * layout.row_words;
-        if (same_words(row, key, words) | is_zero(row, words)) return slot;
+        if (same_words(row, key, words) | all_zero(row, words)) return slot;
     }
 }
 
@@ -68,7 +62,7 @@ int64_t slots_insert(slot_layout layout, uint64_t *slots, const uint64_t *rows, 
     FOR_EACH_KEY(rows, layout.row_words, {
         int64_t slot = seek(layout, W, slots, key, home);
         uint64_t *row = slots + slot * layout.row_words;
-        bool fresh = is_zero(row, W);
+        bool fresh = all_zero(row, W);
         if (UNLIKELY(fresh && *room <= 0)) return i;
         *room -= fresh;
         met[i] = fresh ? SLOT_ABSENT : slot;
@@ -83,7 +77,7 @@ int64_t slots_insert(slot_layout layout, uint64_t *slots, const uint64_t *rows, 
 
 INLINE void report(const uint64_t *row, int64_t slot, int key_words, int value_words, int64_t *found,
                    uint64_t *value) {
-    uint64_t present = -(uint64_t)!is_zero(row, key_words);
+    uint64_t present = -(uint64_t)!all_zero(row, key_words);
     *found = present ? slot : SLOT_ABSENT;
     if (value_words == 1) *value = row[key_words] & present;
     else for (int j = 0; j < value_words; j++) value[j] = row[key_words + j] & present;
@@ -113,7 +107,7 @@ void slots_probe(slot_layout layout, const uint64_t *copies, const int64_t *firs
         found[i] = SLOT_PENDING;
         for (; slot >= first && slot < first + length; slot = after(slot, layout.capacity)) {
             const uint64_t *row = copy + (slot - first) * layout.row_words;
-            if (same_words(row, keys + i * W, W) | is_zero(row, W) | (slot == layout.capacity)) {
+            if (same_words(row, keys + i * W, W) | all_zero(row, W) | (slot == layout.capacity)) {
                 report(row, slot, W, value_words, found + i, values + i * value_words);
                 break;
             }
@@ -127,7 +121,7 @@ static void close_gap(slot_layout layout, uint64_t *slots, int64_t gap) {
     int64_t capacity = layout.capacity;
     for (int64_t slot = after(gap, capacity); gap != capacity; slot = after(slot, capacity)) {
         const uint64_t *row = slots + slot * layout.row_words;
-        if (is_zero(row, layout.key_words)) break;
+        if (all_zero(row, layout.key_words)) break;
         int64_t home = home_of(row, layout.key_words, capacity);
         bool home_lies_between = gap < slot ? gap < home && home <= slot : gap < home || home <= slot;
         if (home_lies_between) continue;
@@ -142,7 +136,7 @@ int64_t slots_erase(slot_layout layout, uint64_t *slots, const uint64_t *keys, i
     int64_t erased = 0;
     FOR_EACH_KEY(keys, W, {
         int64_t slot = seek(layout, W, slots, key, home);
-        if (is_zero(slots + slot * layout.row_words, W)) continue;
+        if (all_zero(slots + slot * layout.row_words, W)) continue;
         close_gap(layout, slots, slot);
         erased++;
     });
@@ -154,7 +148,7 @@ int64_t slots_export(slot_layout layout, const uint64_t *slots, int64_t first, i
     int64_t count = 0;
     for (int64_t slot = first; slot < stop; slot++) {
         const uint64_t *row = slots + slot * layout.row_words;
-        if (is_zero(row, layout.key_words)) continue;
+        if (all_zero(row, layout.key_words)) continue;
         copy_words(rows + count * layout.row_words, row, layout.row_words);
         if (slot == layout.capacity) rows[count * layout.row_words] = 0;
         count++;

@@ -1,0 +1,52 @@
+/* Hashing and comparing the keys of a batch. */
+#include "segment.h"
+
+/* Never zero, which would mark an empty slot. */
+uint64_t hash_string(const uint8_t *text, int64_t length, uint64_t mask) {
+    uint64_t hash = mix64(length + UINT64_C(0x9e3779b97f4a7c15));
+    int64_t done = 0;
+    for (; done + 8 <= length; done += 8) hash = mix64(hash ^ load64(text + done));
+    uint64_t tail = 0;
+    for (; done < length; done++) tail = tail << 8 | text[done];
+    hash = mix64(hash ^ tail) & mask;
+    return hash ? hash : 1;
+}
+
+/* Writes each string's words as a key, with no place yet. */
+void hash_strings(const uint8_t *text, const int64_t *offsets, int64_t count, uint64_t mask, uint64_t *keys) {
+    for (int64_t i = 0; i < count; i++) {
+        uint64_t *key = keys + i * STRING_KEY_WORDS;
+        key[KEY_LENGTH] = offsets[i + 1] - offsets[i];
+        key[KEY_HASH] = hash_string(text + offsets[i], key[KEY_LENGTH], mask);
+        key[KEY_PLACE] = NOWHERE;
+    }
+}
+
+void key_owners(const table_layout *layout, const entry_batch *batch, int64_t count, int32_t *owners) {
+    WITH_WORDS(layout->key_words, {
+        for (int64_t i = 0; i < count; i++)
+            owners[i] = scale(key_hash(layout, W, words_of(&batch->keys, i)), layout->ranks);
+    });
+}
+
+/* Each entry's segment, numbered through all the ranks. */
+void key_segments(const table_layout *layout, const entry_batch *batch, const int64_t *entries, int64_t count,
+                  int64_t *segments) {
+    WITH_WORDS(layout->key_words, {
+        for (int64_t i = 0; i < count; i++) {
+            key_spot spot = locate(layout, W, words_of(&batch->keys, entries[i]));
+            segments[i] = spot.owner * (layout->segments + 1) + spot.segment;
+        }
+    });
+}
+
+/* Compares pairs of strings, one from each of two sets. */
+void same_strings(const uint8_t *text, const int64_t *offsets, const int64_t *indices, const uint8_t *other_text,
+                  const int64_t *other_offsets, const int64_t *other_indices, int64_t count, bool *same) {
+    for (int64_t i = 0; i < count; i++) {
+        const int64_t *one = offsets + indices[i];
+        const int64_t *other = other_offsets + other_indices[i];
+        int64_t length = one[1] - one[0];
+        same[i] = length == other[1] - other[0] && (!length || !memcmp(text + one[0], other_text + other[0], length));
+    }
+}

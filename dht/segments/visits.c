@@ -1,0 +1,99 @@
+/* The loops of remote.py: which slots a visit fetches, and its work on the copies, which lie end to end. */
+#include "segment.h"
+
+enum {
+    STRETCH_SLOTS = 16, /* at the usual load, a search from its first slot ends inside it 97 times in 100 */
+    AHEAD = 16          /* how many entries of the batch are on their way from memory */
+};
+
+void plan_visits(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
+                 segment_visit *visits, int64_t count) {
+    for (segment_visit *visit = visits; visit < visits + count; visit++) {
+        int64_t slots = slots_in(layout, visit->segment);
+        const uint64_t *key = words_of(&batch->keys, entries[visit->start]);
+        visit->first = visit->whole ? 0 : locate(layout, layout->key_words, key).home;
+        visit->slots = visit->whole ? slots : MIN(STRETCH_SLOTS, slots - visit->first);
+    }
+}
+
+static segment_view view_of_copy(const table_layout *layout, const segment_visit *visit, uint64_t *copy) {
+    segment_view view = view_of(layout, visit->segment, copy, visit->word);
+    view.first = visit->first;
+    view.stop = visit->first + visit->slots;
+    return view;
+}
+
+/* A stretch serves only the entry that it was fetched for. */
+static int64_t last_served(const segment_visit *visit) { return visit->whole ? visit->stop : visit->start + 1; }
+
+/* Lists the stored string keys that may equal an entry's, as pairs of the entry and a place, while there is room.
+ * Returns how many there are. */
+int64_t key_candidates(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
+                       const segment_visit *visits, int64_t count, uint64_t *copies, int64_t room,
+                       int64_t *candidates) {
+    int64_t found = 0;
+    for (const segment_visit *visit = visits; visit < visits + count; visit++) {
+        segment_view view = view_of_copy(layout, visit, copies);
+        copies += visit->slots * (layout->key_words + layout->value_words);
+        for (int64_t turn = visit->start; turn < last_served(visit); turn++) {
+            const uint64_t *key = words_of(&batch->keys, entries[turn]);
+            int64_t home = locate(layout, STRING_KEY_WORDS, key).home;
+            int64_t step = 0;
+            for (;;) {
+                const uint64_t *row = next_candidate(layout, &view, key, home, &step);
+                if (!row) break;
+                if (!lies_in_heap(layout, row[KEY_PLACE], row[KEY_LENGTH])) continue;
+                if (found < room) {
+                    candidates[2 * found] = entries[turn];
+                    candidates[2 * found + 1] = row[KEY_PLACE];
+                }
+                found++;
+            }
+        }
+    }
+    return found;
+}
+
+/* Whether all that the entry reads or moves lies in the stretch. A removal goes on to the next empty slot. */
+INLINE bool stretch_is_enough(const segment_view *view, int K, int V, int operation, const uint64_t *key) {
+    int64_t slot = seek(view, K, V, key, view->first);
+    if (slot == NO_END) return false;
+    if (operation != OP_REMOVE) return true;
+    while (slot < view->stop && !all_zero(row_at(view, K, V, slot), K)) slot++;
+    return slot < view->stop;
+}
+
+INLINE void apply_visit(const table_layout *layout, const entry_batch *batch, int K, int V, const int64_t *entries,
+                        segment_visit *visit, uint64_t *copy) {
+    segment_view view = view_of_copy(layout, visit, copy);
+    visit->reached = visit->start;
+    const uint64_t *first_key = words_of(&batch->keys, entries[visit->start]);
+    if (!visit->whole && !stretch_is_enough(&view, K, V, batch->operation, first_key)) {
+        visit->whole = true;
+        return;
+    }
+    visit->reached = last_served(visit);
+    for (int64_t turn = visit->start; turn < visit->reached; turn++) {
+        if (turn + AHEAD < visit->reached) {
+            __builtin_prefetch(words_of(&batch->keys, entries[turn + AHEAD]));
+            __builtin_prefetch(words_of(&batch->values, entries[turn + AHEAD]));
+        }
+        int64_t i = entries[turn];
+        entry given = entry_of(batch, V, i);
+        int64_t home = locate(layout, K, given.key).home;
+        if (batch->operation == OP_FIND)
+            batch->outcomes[i] = read_value(&view, K, V, seek(&view, K, V, given.key, home), given.before);
+        else
+            batch->outcomes[i] = apply(layout, batch, &view, K, V, home, given);
+    }
+    visit->word = next_word(visit->word, &view);
+}
+
+/* Sets each visit's `reached`, and its `word` to the one that it should leave behind. */
+void apply_visits(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
+                  segment_visit *visits, int64_t count, uint64_t *copies) {
+    for (segment_visit *visit = visits; visit < visits + count; visit++) {
+        WITH_SHAPE(layout, apply_visit(layout, batch, K, V, entries, visit, copies));
+        copies += visit->slots * (layout->key_words + layout->value_words);
+    }
+}
