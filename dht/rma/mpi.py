@@ -3,12 +3,14 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import mpi4py
 
 from ...errors import ContigoError
 
-__all__ = ["MPI", "check_launcher"]
+__all__ = ["MPI", "check_launcher", "creating", "library_name"]
 
 if "mpi4py.MPI" not in sys.modules:
     # Open MPI 4.1 crashes in compare-and-swap on allocated windows with its single-copy transfers on,
@@ -27,6 +29,28 @@ except (ImportError, RuntimeError) as error:
     ) from error
 
 _LAUNCHED_SIZE = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_MANY_TEAMS = 16  # few programs mean to hold more tables than this at once
+
+
+def library_name() -> str:
+    """Such as "MPICH 4.3.0"."""
+    vendor, version = MPI.get_vendor()
+    return f"{vendor} {'.'.join(map(str, version))}"
+
+
+@contextmanager
+def creating(what: str, teams_alive: int) -> Iterator[None]:
+    """Turn MPI's refusal of a "communicator" or a "window" into an error that says what to do about it."""
+    try:
+        yield
+    except MPI.Exception as error:
+        cause = str(error).strip().splitlines()[-1].rpartition("): ")[2]  # MPICH gives a stack, with the cause last
+        message = f"MPI cannot make another {what} ({cause})"
+        if teams_alive >= _MANY_TEAMS or "communicators" in cause:
+            message += f": {teams_alive} tables are alive. Free tables that are done with, by `with` or `free()`"
+        elif error.Get_error_class() == MPI.ERR_WIN and MPI.get_vendor()[0] == "Open MPI":
+            message += ": if this network has no RDMA, set OMPI_MCA_osc=sm,pt2pt for Open MPI 4, or sm,ucx for 5"
+        raise ContigoError(message) from error
 
 
 def check_launcher() -> None:

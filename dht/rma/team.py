@@ -1,37 +1,40 @@
 """The ranks of one job: how they wait, how they agree, and how they fail together.
 
-Every collective step starts at a *gate*, a non-blocking sum whose first word says "I have failed". A rank
-that raises goes to the next gate with that word set, so nobody is left inside a collective that it will
-never join. It also sends an alarm, which reaches the ranks that are working or waiting on a window.
+Every collective here begins at a gate (gates.py), which is where a rank learns that another has failed.
 """
 
-import os
+import math
 import pickle
-import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ...errors import ContigoError, UsageError, interruption
 from ..local.native import Array
 from ..local.tuning import Tuning
+from . import ending
+from .gates import (
+    ALARM_TAG,
+    NO_ERROR,
+    OWN_ERROR,
+    SECOND_HAND_ERROR,
+    Gates,
+    Meeting,
+    PeerFailed,
+    backoff,
+    finish,
+    wait_until,
+)
 from .meter import Meter
-from .mpi import MPI, check_launcher
+from .mpi import MPI, check_launcher, creating
 
 T = TypeVar("T")
 
-_GATE_WORDS = 8
-_ALARM_TAG, _SCAN_TAG = 1, 2
-_YIELDS_BEFORE_SLEEP = 2000
-_LONGEST_SLEEP = 2e-3  # seconds; where MPI needs the target, also the worst delay of a remote operation
-
-
-class _PeerFailed(Exception):
-    """Unwinds a healthy rank to where it learns the real error."""
+_SCAN_TAG = ALARM_TAG + 1
 
 
 class Memory(Protocol):
@@ -60,7 +63,9 @@ class Team:
         if comm == MPI.COMM_WORLD:
             check_launcher()
         self.tuning = Tuning.from_environment()
-        self.comm = comm.Dup()
+        self._patience = ending.patience()
+        with creating("communicator", len(ending.unfreed)):
+            self.comm = comm.Dup()
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.meter = Meter(self.size)
@@ -68,26 +73,38 @@ class Team:
         self.windows_made = 0
         self.chores: list[Callable[[], object]] = []  # run at every poll: stacks to drain
         self.scratch: Scratch | None = None  # the stacks that bulk exchanges share
-        self._gate: tuple[MPI.Request, Array] | None = None
-        self._failure_announced = False
-        self._alarms: list[MPI.Request] = []
-        self._agreed: BaseException | None = None
+        self._gates = Gates(self.comm)
+        self._agreed: BaseException | None = None  # the last error that all ranks raised
+        ending.free_at_exit(self)
 
     def __enter__(self) -> "Team":
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Collective: free the team. If any rank has raised, every rank raises that error."""
         if isinstance(error, GeneratorExit):  # its owner was dropped unfreed; the garbage collector is not collective
             return
+        if self not in ending.unfreed:  # the program has finalized MPI inside the block
+            return
         try:
-            with self.together():
-                if error is not None:
-                    raise error
+            if error is not None:
+                raise error
+            self.barrier()
+        except BaseException as own:
+            agreed = self._leave_after(own)
+            if agreed is own:
+                raise
+            raise agreed from None
         finally:
             self.free()
 
     def free(self) -> None:
-        """Collective: release the windows and the communicator."""
+        """Collective: release the windows and the communicator. If a rank has gone on without us, that is at exit."""
+        if self._gates.abandoned is None:
+            self._release()
+
+    def _release(self) -> None:
+        ending.unfreed.remove(self)
         for window in self.windows[::-1]:
             window.release()
         if "node" in self.__dict__:
@@ -98,12 +115,19 @@ class Team:
     def node(self) -> MPI.Comm:
         """The ranks that share this rank's memory. Collective on first use."""
         self.barrier()
-        return self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        with creating("communicator", len(ending.unfreed)):
+            return self.comm.Split_type(MPI.COMM_TYPE_SHARED)
 
     @property
     def on_one_node(self) -> bool:
         """Whether all ranks share memory. Collective on first use."""
         return self.node.size == self.size
+
+    @contextmanager
+    def allocating(self) -> Iterator[None]:
+        """Around the making of a window: says why MPI may have refused."""
+        with creating("window", len(ending.unfreed)):
+            yield
 
     # Waiting
 
@@ -111,28 +135,30 @@ class Team:
         """Let MPI serve other ranks' operations, do the chores, and stop if the job has failed."""
         if interruption.is_set():
             raise KeyboardInterrupt
-        if self.comm.Iprobe(tag=_ALARM_TAG):
-            raise _PeerFailed
+        if self._gates.alarm_heard():
+            raise PeerFailed
+        if self._gates.abandoned is not None:
+            raise self._gates.abandoned
         for chore in self.chores:
             chore()
 
     def waiting(self) -> Iterator[None]:
         """An endless loop that polls and backs off: `for _ in team.waiting(): if ready(): break`."""
-        for _ in _backoff():
+        for _ in backoff():
             yield
             self.poll()
 
-    # Collectives
+    # Collectives. MPI may use a buffer until its request ends, so each one has a name here until then.
 
     def sums(self, *values: int | np.integer) -> list[int]:
         """The sums over all ranks of up to seven integers."""
         self._enter_gate(*values)
-        for _ in _backoff():
-            if self._test_gate():
+        for _ in backoff():
+            if self._gates.is_open():
                 break
             for chore in self.chores:  # a rank that has yet to come may be waiting for room on our stack
                 chore()
-        return self._leave_gate()[: len(values)]
+        return self._gates.leave()[: len(values)]
 
     def sum(self, value: int | np.integer) -> int:
         return self.sums(value)[0]
@@ -151,34 +177,41 @@ class Team:
         """A barrier as a loop, for a rank that has work to accept while it waits."""
         self._enter_gate()
         for _ in self.waiting():
-            if self._test_gate():
+            if self._gates.is_open():
                 break
             yield
-        self._leave_gate()
+        self._gates.leave()
 
     def allreduce(self, values: Array, op: MPI.Op = MPI.SUM) -> Array:
         result = np.empty_like(values)
-        self._collective(lambda: self.comm.Iallreduce(values, result, op))
+        self.barrier()
+        finish(self.comm.Iallreduce(values, result, op))
         return result
 
     def alltoall(self, counts: Array) -> Array:
         result = np.empty_like(counts)
-        self._collective(lambda: self.comm.Ialltoall(counts, result))
+        self.barrier()
+        finish(self.comm.Ialltoall(counts, result))
         return result
 
     def starts(self, count: int) -> Array:
         """Where each rank's `count` items start when laid end to end, and then the total."""
-        mine, result = np.array([count], np.int64), np.zeros(self.size + 1, np.int64)
-        self._collective(lambda: self.comm.Iallgather(mine, result[1:]))
-        return np.cumsum(result)
+        mine = np.array([count], np.int64)
+        counts = np.zeros(self.size + 1, np.int64)
+        after_zero = counts[1:]
+        self.barrier()
+        finish(self.comm.Iallgather(mine, after_zero))
+        return np.cumsum(counts)
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's small Python object."""
-        mine = pickle.dumps(value)
-        starts = self.starts(len(mine))
-        packed = np.empty(starts[-1], np.uint8)
-        _finish(self.comm.Iallgatherv(mine, [packed, np.diff(starts)]))
-        return [pickle.loads(part.data) for part in np.split(packed, starts[1:-1])]
+        # Padded to one length: mpi4py's Iallgatherv frees its own copy of the counts while MPI still needs it.
+        pickled = pickle.dumps(value)
+        longest = int(np.diff(self.starts(len(pickled))).max())
+        mine = pickled.ljust(longest)  # pickle ignores what follows its last byte
+        parts = np.empty((self.size, longest), np.uint8)
+        finish(self.comm.Iallgather(mine, parts))
+        return [pickle.loads(part.data) for part in parts]
 
     def gather(self, value: T, root: int = 0) -> list[T]:
         """Every rank's Python object on the root; an empty list elsewhere."""
@@ -190,7 +223,7 @@ class Team:
         mine = pickle.dumps(compute()) if self.rank == 0 else b""
         packed = bytearray(self.sum(len(mine)))
         packed[: len(mine)] = mine
-        _finish(self.comm.Ibcast(packed))
+        finish(self.comm.Ibcast(packed))
         return pickle.loads(packed)
 
     def scan(self, words: Array, combine: Callable[[Array, Array], Array], nothing: Array, direction: int) -> Array:
@@ -198,12 +231,16 @@ class Team:
         self.barrier()
         before = nothing
         for step in range((self.size - 1).bit_length()):
-            peers = self.rank + (direction << step), self.rank - (direction << step)
-            later, earlier = (rank if 0 <= rank < self.size else MPI.PROC_NULL for rank in peers)
+            distance = direction * 2**step
             received = nothing.copy()
-            for request in (self.comm.Isend(words, later, _SCAN_TAG), self.comm.Irecv(received, earlier, _SCAN_TAG)):
-                _finish(request)
-            words, before = combine(received, words), combine(received, before)
+            sending = self.comm.Isend(words, self._rank_at(distance), _SCAN_TAG)
+            receiving = self.comm.Irecv(received, self._rank_at(-distance), _SCAN_TAG)
+            try:
+                finish(sending)
+            finally:
+                finish(receiving)
+            words = combine(received, words)
+            before = combine(received, before)
         return before
 
     def in_step(self, batches: Iterable[T], nothing: T) -> Iterator[T]:
@@ -214,34 +251,13 @@ class Team:
         while self.sum(0):
             yield nothing
 
-    def _collective(self, start: Callable[[], MPI.Request]) -> None:
-        self.barrier()
-        _finish(start())
+    def _rank_at(self, distance: int) -> int:
+        rank = self.rank + distance
+        return rank if 0 <= rank < self.size else MPI.PROC_NULL
 
-    # Gates
-
-    def _enter_gate(self, *values: int | np.integer, failed: bool = False) -> None:
-        words = np.zeros(_GATE_WORDS, np.int64)
-        words[: len(values) + 1] = (failed, *values)
-        self._gate = self.comm.Iallreduce(MPI.IN_PLACE, words), words
+    def _enter_gate(self, *values: int | np.integer) -> None:
+        self._gates.enter(*values)
         self.meter.current.operations["collective"] += 1
-
-    def _test_gate(self) -> bool:
-        assert self._gate is not None
-        if self._gate[0].Test():
-            return True
-        if self.comm.Iprobe(tag=_ALARM_TAG):
-            self._sound_alarm()  # pass it on to the ranks that have yet to come
-        return False
-
-    def _leave_gate(self) -> list[int]:
-        assert self._gate is not None
-        failed, *sums = self._gate[1].tolist()
-        self._gate = None
-        if failed:
-            self._failure_announced = True
-            raise _PeerFailed
-        return sums
 
     # Failing
 
@@ -253,64 +269,72 @@ class Team:
             yield
             self.barrier()
         except BaseException as error:
-            agreed = error if error is self._agreed else self._agree(error)
-            for window in self.windows[::-1]:
-                if window.serial > earlier:
-                    window.release()
+            agreed = error
+            if error is not self._agreed and self._gates.abandoned is None:
+                self._gates.sound_alarm()
+                agreed = self._agreed = self._meet(error, leaving=False).error
+            if self._gates.abandoned is None:
+                self._release_windows_after(earlier)
             if agreed is error:
                 raise
             raise agreed from None
 
-    def _neighbours(self, direction: int) -> list[int]:
-        """Alarms go to the ranks 1, 2, 4... places on, and so reach everyone in log2(size) hops."""
-        return [(self.rank + (direction << i)) % self.size for i in range((self.size - 1).bit_length())]
+    def _release_windows_after(self, serial: int) -> None:
+        for window in self.windows[::-1]:
+            if window.serial > serial:
+                window.release()
 
-    def _sound_alarm(self) -> None:
-        if not self._alarms:
-            self._alarms = [self.comm.Isend(b"", rank, _ALARM_TAG) for rank in self._neighbours(+1)]
-
-    def _agree(self, error: BaseException) -> BaseException:
-        """Meet all other ranks, and return the error of the lowest rank that has one of its own."""
+    def _meet(self, error: BaseException, *, leaving: bool, patience: float = math.inf) -> Meeting:
+        if isinstance(error, PeerFailed):
+            claim = NO_ERROR
+        elif error is self._agreed:
+            claim = SECOND_HAND_ERROR
+        else:
+            claim = OWN_ERROR
         self.chores.clear()
-        self._sound_alarm()
-        while not self._failure_announced:
-            if self._gate is None:
-                self._enter_gate(failed=True)
-            assert self._gate is not None
-            _finish(self._gate[0])
-            self._failure_announced, self._gate = bool(self._gate[1][0]), None
-        for rank in self._neighbours(-1):
-            self.comm.Recv(bytearray(), rank, _ALARM_TAG)
-        MPI.Request.Waitall(self._alarms)
-        self._alarms, self._failure_announced = [], False
-        if self.scratch is not None:  # frames may be half written
+        meeting = self._gates.meet(error, claim, leaving=leaving, patience=patience)
+        if self.scratch is not None and self._gates.abandoned is None:  # frames may be half written
             self.scratch.release()
             self.scratch = None
-        first = self.comm.allreduce(self.size if isinstance(error, _PeerFailed) else self.rank, MPI.MIN)
-        copy = self.comm.bcast(_portable(error) if first == self.rank else None, first)
-        self._agreed = agreed = error if first == self.rank else copy
-        return agreed
+        return meeting
 
+    def _leave_after(self, error: BaseException) -> BaseException:
+        """Meet until all ranks are leaving too, or give up on them. Returns the error to raise.
 
-def _backoff() -> Iterator[None]:
-    for _ in range(_YIELDS_BEFORE_SLEEP):
-        yield
-        os.sched_yield()
-    began = time.monotonic()
-    while True:
-        yield
-        time.sleep(min((time.monotonic() - began) / 256, _LONGEST_SLEEP))
+        A rank that is not leaving has met us inside a collective call. It raises there, and is soon back.
+        """
+        while self._gates.abandoned is None:
+            self._gates.sound_alarm()
+            has_error_to_raise = not isinstance(error, PeerFailed)
+            meeting = self._meet(error, leaving=True, patience=self._patience if has_error_to_raise else math.inf)
+            if self._gates.abandoned is error:
+                message = "rank %d has raised %r, and goes on without the ranks that have not come in %g s"
+                ending.log.warning(message, self.rank, error, self._patience)
+            if error is not self._agreed:
+                error = self._agreed = meeting.error
+            if meeting.all_leaving:
+                return error
+        return self._gates.abandoned if isinstance(error, PeerFailed) else error
 
+    # The end of the program
 
-def _finish(request: MPI.Request) -> None:
-    """Wait without holding a core that another rank may need, as MPI's own waits do."""
-    for _ in _backoff():
-        if request.Test():
-            return
+    def free_at_exit(self, cause: BaseException | None) -> None:
+        """Free the team once all ranks are exiting. `cause` is the uncaught exception, if that is why this one is."""
+        if cause is not None:
+            self._leave_after(cause)
+        else:
+            # No alarm: the others may go on reading this rank's windows for as long as they like.
+            notice = ContigoError(f"rank {self.rank} has reached the end of its program, and makes no more calls")
+            while self._gates.abandoned is None and not self._meet(notice, leaving=True).all_leaving:
+                pass
+        if self._gates.abandoned is not None:
+            self._await_latecomers(self._gates.abandoned, is_dying=cause is not None)
+        self._release()
 
-
-def _portable(error: BaseException) -> Any:
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return ContigoError(f"{type(error).__name__}: {error}")
+    def _await_latecomers(self, error: BaseException, *, is_dying: bool) -> None:
+        """The ranks that were given up on are slow, or wait for this one in an MPI call. Only time can tell."""
+        if not wait_until(self._gates.all_have_come, self._patience if is_dying else ending.patience_at_exit()):
+            ending.end_job(error)
+        all_exiting = self.comm.Ibarrier()
+        if not wait_until(all_exiting.Test, self._patience if is_dying else math.inf):
+            ending.end_job(error)
