@@ -35,6 +35,11 @@ class Ranking(NamedTuple):
 class NumberedNodes(Numbering):
     """This rank's nodes, which have the numbers `first` to `first + len(nodes) - 1`."""
 
+    def locate(self, nodes: Array) -> tuple[Array, Array]:
+        """Each node's rank, and its index there."""
+        owners = self.owners(nodes)
+        return owners, nodes - self.starts[owners]
+
     def singles(self) -> Ranking:
         """The ranking in which every node is a chain of its own: a start for a backend to fill in."""
         return Ranking(

@@ -18,189 +18,301 @@ arrays, and each method below moves all the walkers that are ready for it by one
 import numpy as np
 
 from ...dht.local.native import Array
+from ...dht.rma.meter import Meter
 from ...dht.rma.sketches import hash_rows
-from .lists import Lists, Ranking
-from .subcontigs import ABORTED, NOBODY, SIDE_FIELDS, Ledger, Shared
+from .ledger import Claims, Ledger
+from .lists import NO_LINK, Lists, Ranking, ends_of
+from .subcontigs import ABORTED, SUMMARY, Subcontigs
+from .terrain import NOBODY, ListTerrain, Terrain
 
-_MOST_WALKERS = 8192
+LEFT, RIGHT = range(2)
+
+_FEWEST_WALKERS = 4  # so that even a small graph shows walkers that meet
+_MOST_WALKERS = 8192  # by then a step's Python costs little beside its operations
 _NODES_PER_WALKER = 100  # with fewer, walkers spend more time on conflicts than on walking
 _CLAIMS_PER_STEP = 4  # settling a few conflicts costs as many calls as settling many, so they are left to add up
 _FLAGS_PER_MISS = 64  # reading this many used flags in bulk costs about one failed compare-and-swap
+_MOST_LOCKS = 3  # a subcontig's own, and its two neighbours'
+_SHUFFLE_SHIFT = 40  # a shuffle hashes one word: its number, above the bits that a node's number needs
 
 
 def walk(lists: Lists, *, walkers: int | None = None, seed: int = 0) -> Ranking:
     """`walkers` is how many run on each rank; `seed` shuffles the order in which nodes become seeds."""
-    shared = Shared(lists)
-    crowd = Walkers(lists, shared, walkers or min(len(lists) // _NODES_PER_WALKER + 4, _MOST_WALKERS), seed)
+    return walk_on(ListTerrain(lists), walkers, seed)
+
+
+def walk_on(terrain: Terrain, walkers: int | None = None, shuffle: int = 0) -> Ranking:
+    """Collective: rank the nodes of a terrain, and free it."""
+    nodes = terrain.nodes
+    count = walkers or min(_FEWEST_WALKERS + len(nodes) // _NODES_PER_WALKER, _MOST_WALKERS)
+    subcontigs = Subcontigs(nodes)
+    crowd = Walkers(terrain, subcontigs, count, shuffle)
     while crowd.has_work():
-        for _ in lists.team.waiting():
+        for _ in nodes.team.waiting():  # backs off for as long as no walker gets anywhere
             if crowd.step() or not crowd.has_work():
                 break
-        lists.team.poll()
-    shared.free()
-    return crowd.ledger.ranking(lists, shared.made)
+        nodes.team.poll()
+    subcontigs.free()
+    terrain.free()
+    return crowd.ledger.ranking(nodes, subcontigs.made)
 
 
 class Walkers:
-    def __init__(self, lists: Lists, shared: Shared, count: int, seed: int) -> None:
-        self.lists, self.shared, self.meter, self.ledger = lists, shared, lists.team.meter, Ledger()
-        linked = lists.linked()  # a node that joins nothing needs no walker
-        self.seeds = linked[np.argsort(_scramble(linked + lists.first + (seed << 40)))]
-        self.misses = 0
-        self.own = np.full(count, NOBODY)  # each walker's subcontig
-        # For each walker's two sides: the fields of a SUMMARY, and the flag that stopped that side.
-        self.sides = np.full((len(SIDE_FIELDS) + 1, count, 2), NOBODY)
-        self.tips, self.nexts, self.claimers, self.bounds, self.blockers = self.sides
-        self.neighbours = np.full((count, 2), NOBODY)  # the subcontig that holds that node
-        self.wanted = np.full((count, 4), NOBODY)  # the locks to take, in order
+    """This rank's walkers. Walker w is row w of these arrays, and `who` is always an array of walkers.
+
+        own[w]              the subcontig that it is building, or NOBODY if it is idle
+
+    For each side s of that subcontig, LEFT or RIGHT:
+
+        tips[w, s]          the outer end of the outermost node
+        bounds[w, s]        the coordinate of that end
+        claimers[w, s]      the subcontig in that node's flag: own[w], or one that it has attached
+        ahead[w, s]         a sighting of the node that comes next
+        nexts[w, s]         that sighting's end, or NO_LINK at a true end
+        blockers[w, s]      the subcontig in the next node's flag, once a claim has failed; else NOBODY
+
+    And while it is stuck on both sides:
+
+        neighbours[w, s]    the subcontig that held the next node when the walker looked, or NOBODY
+        wanted[w]           the locks to take, in order, and then NOBODY
+        held[w]             how many of them it has
+    """
+
+    def __init__(self, terrain: Terrain, subcontigs: Subcontigs, count: int, shuffle: int) -> None:
+        self.terrain = terrain
+        self.subcontigs = subcontigs
+        self.meter = terrain.nodes.team.meter
+        self.ledger = Ledger()
+
+        seeds = terrain.seeds()
+        order = np.argsort(_scramble(seeds + terrain.nodes.first + (shuffle << _SHUFFLE_SHIFT)))
+        self.seeds = seeds[order]  # the indices of the nodes that are yet to be tried
+        self.misses = 0  # seeds that turned out to be used, since the used ones were last dropped
+
+        self.own = np.full(count, NOBODY)
+        self.tips = np.full((count, 2), NO_LINK)
+        self.bounds = np.zeros((count, 2), np.int64)
+        self.claimers = np.full((count, 2), NOBODY)
+        self.ahead = np.zeros((count, 2), terrain.sighting)
+        self.nexts = self.ahead["end"]
+        self.nexts[:] = NO_LINK
+        self.blockers = np.full((count, 2), NOBODY)
+        self.neighbours = np.full((count, 2), NOBODY)
+        self.wanted = np.full((count, _MOST_LOCKS + 1), NOBODY)
         self.held = np.zeros(count, np.int64)
 
     def has_work(self) -> bool:
-        return len(self.seeds) > 0 or bool((self.own >= 0).any())
+        return len(self.seeds) > 0 or bool((self.own != NOBODY).any())
 
     def step(self) -> bool:
         """Returns False if no walker got anywhere, as when all wait for locks."""
-        moved = self.plant() + self.extend() + self.look_around() + self.decide(self.lock())
-        if moved:
-            self.meter.sample("active nodes", len(self.seeds) + np.count_nonzero(self.own >= 0))
-        return moved > 0
+        moves = self.plant()
+        moves += self.extend()
+        moves += self.look_around()
+        moves += self.decide(self.lock())
+        if moves:
+            self.meter.sample("active nodes", len(self.seeds) + np.count_nonzero(self.own != NOBODY))
+        return moves > 0
 
     def plant(self) -> int:
         """Idle walkers try to claim seeds among this rank's nodes."""
-        if self.misses * _FLAGS_PER_MISS > len(self.lists):
-            self.seeds, self.misses = self.seeds[~self.shared.used()[self.seeds]], 0
-        idle = np.flatnonzero(self.own < 0)[: len(self.seeds)]
+        if self.misses * _FLAGS_PER_MISS > len(self.terrain.nodes):
+            self.seeds = self.seeds[~self.terrain.used(self.seeds)]
+            self.misses = 0
+        idle = np.flatnonzero(self.own == NOBODY)[: len(self.seeds)]
         if not len(idle):
             return 0
-        seeds, self.seeds = self.seeds[: len(idle)], self.seeds[len(idle) :]
-        subcontigs = self.shared.new_subcontigs(len(idle))
-        won = self.shared.claim(seeds + self.lists.first, subcontigs) == NOBODY
-        self.misses += len(idle) - int(np.count_nonzero(won))
-        who, seeds, subcontigs = idle[won], seeds[won], subcontigs[won]
-        nodes, weights = seeds + self.lists.first, self.lists.weights[seeds]
-        self.own[who], self.claimers[who], self.blockers[who] = subcontigs, subcontigs[:, None], NOBODY
-        self.tips[who], self.nexts[who] = 2 * nodes[:, None] + (0, 1), self.lists.links[seeds]
-        self.bounds[who] = weights[:, None] * (0, 1)
-        self.ledger.claimed(subcontigs, nodes, 0 * weights, weights, np.zeros(len(who), bool))
-        self.note("seeds", subcontigs, nodes)
+        seeds = self.seeds[: len(idle)]
+        self.seeds = self.seeds[len(idle) :]
+        subcontigs = self.subcontigs.new(len(idle))
+        won = self.terrain.claim(self.terrain.sight_own(seeds), subcontigs) == NOBODY
+        self.misses += int(np.count_nonzero(~won))
+        self.start(idle[won], seeds[won], subcontigs[won])
         return len(idle)
+
+    def start(self, who: Array, seeds: Array, subcontigs: Array) -> None:
+        nodes = seeds + self.terrain.nodes.first
+        note(self.meter, "seeds", subcontigs, nodes)
+        self.ahead[who], weights = self.terrain.around(seeds, subcontigs)
+        self.own[who] = subcontigs
+        self.tips[who] = ends_of(nodes)
+        self.bounds[who, LEFT] = 0
+        self.bounds[who, RIGHT] = weights
+        self.claimers[who] = subcontigs[:, None]
+        self.blockers[who] = NOBODY
+        self.ledger.claimed(Claims(subcontigs, nodes, np.zeros_like(weights), weights, np.zeros(len(who), bool)))
 
     def extend(self) -> int:
         """Every side that is not stuck tries to claim its next few nodes."""
-        tips, nexts, claimers, bounds, blockers = self.sides.reshape(len(self.sides), -1)  # by 2 * walker + side
-        moving = np.flatnonzero((nexts >= 0) & (blockers < 0))
-        at_first = len(moving)
+        arms = np.flatnonzero((self.nexts != NO_LINK) & (self.blockers == NOBODY))
+        moves = len(arms)
         for _ in range(_CLAIMS_PER_STEP):
-            if not len(moving):
-                break
-            entered, subcontigs = nexts[moving], self.own[moving >> 1]
-            blockers[moving] = earlier = self.shared.claim(entered >> 1, subcontigs)
-            won, lost = (earlier == NOBODY).nonzero()[0], (earlier != NOBODY).nonzero()[0]
-            self.note("conflicts", subcontigs[lost], entered[lost] >> 1)
-            moving, entered, subcontigs = moving[won], entered[won], subcontigs[won]
-            nodes, side = entered >> 1, moving & 1
-            onward, weights = self.shared.through(entered)
-            tips[moving], nexts[moving], claimers[moving] = entered ^ 1, onward, subcontigs
-            starts = bounds[moving] - (1 - side) * weights
-            bounds[moving] = starts + side * weights
-            self.ledger.claimed(subcontigs, nodes, starts, weights, entered & 1 == side)
-            self.note("claims", subcontigs, nodes)
-            moving = moving[onward >= 0]
-        return at_first
+            if len(arms):
+                arms = self.advance(arms)
+        return moves
+
+    def advance(self, arms: Array) -> Array:
+        """Claim the next node on each *arm*, which is 2 * walker + side. Returns the arms that can go on."""
+        sightings = self.ahead.take(arms)
+        subcontigs = self.own[arms >> 1]
+        earlier = self.terrain.claim(sightings, subcontigs)
+        self.blockers.put(arms, earlier)
+        lost = np.flatnonzero(earlier != NOBODY)
+        note(self.meter, "conflicts", subcontigs[lost], sightings["end"][lost] >> 1)
+
+        won = np.flatnonzero(earlier == NOBODY)
+        arms = arms[won]
+        sightings = sightings.take(won)
+        subcontigs = subcontigs[won]
+        entered = sightings["end"]
+        nodes = entered >> 1
+        note(self.meter, "claims", subcontigs, nodes)
+        onward, weights = self.terrain.through(sightings, subcontigs)
+
+        sides = arms & 1
+        old_bounds = self.bounds.take(arms)
+        new_bounds = old_bounds + np.where(sides == RIGHT, weights, -weights)
+        flipped = (entered & 1) == sides  # unflipped, a node on the right is entered by its left end
+        self.ledger.claimed(Claims(subcontigs, nodes, np.minimum(old_bounds, new_bounds), weights, flipped))
+        self.tips.put(arms, entered ^ 1)
+        self.bounds.put(arms, new_bounds)
+        self.claimers.put(arms, subcontigs)
+        self.ahead.put(arms, onward)
+        return arms[onward["end"] != NO_LINK]
 
     def look_around(self) -> int:
         """Walkers that are stuck on both sides finish, or find out which locks they need."""
-        stuck = (self.nexts < 0) | (self.blockers >= 0)
-        who = np.flatnonzero(stuck[:, 0] & stuck[:, 1] & (self.own >= 0) & (self.wanted[:, 0] < 0))
+        stuck = (self.nexts == NO_LINK) | (self.blockers != NOBODY)
+        has_not_looked = (self.own != NOBODY) & (self.wanted[:, 0] == NOBODY)
+        who = np.flatnonzero(stuck[:, LEFT] & stuck[:, RIGHT] & has_not_looked)
         if not len(who):
             return 0
-        self.neighbours[who] = around = self.current_neighbours(who)
-        ended, closed = around.max(axis=1) < 0, around[:, 0] == self.own[who]
-        self.complete(who[ended], cyclic=False)
-        self.complete(who[closed], cyclic=True)
-        wanted = np.column_stack([self.own[who], around])
-        wanted[around[:, 0] == around[:, 1], 2] = NOBODY
-        # Any global order avoids deadlock. A scrambled one also keeps the queues behind a lock short.
-        places = np.where(wanted < 0, np.iinfo(np.uint64).max, _scramble(wanted))
-        wanted = np.take_along_axis(wanted, places.argsort(axis=1), axis=1)
-        self.wanted[who[~ended & ~closed], :3] = wanted[~ended & ~closed]
+        around = self.current_neighbours(who)
+        self.neighbours[who] = around
+        has_both_ends = (around[:, LEFT] == NOBODY) & (around[:, RIGHT] == NOBODY)
+        has_met_itself = around[:, LEFT] == self.own[who]
+        self.complete(who[has_both_ends], cyclic=False)
+        self.complete(who[has_met_itself], cyclic=True)
+        self.list_locks(who[~has_both_ends & ~has_met_itself])
         return len(who)
+
+    def list_locks(self, who: Array) -> None:
+        locks = np.column_stack([self.own[who], self.distinct_neighbours(who)])
+        # Any global order avoids deadlock. A scrambled one also keeps the queues behind a lock short.
+        places = np.where(locks == NOBODY, np.iinfo(np.uint64).max, _scramble(locks))
+        self.wanted[who, :_MOST_LOCKS] = np.take_along_axis(locks, places.argsort(axis=1), axis=1)
 
     def lock(self) -> Array:
         """Take what locks are free, in order, and keep them. Returns the walkers that now hold all theirs."""
-        who, ready = np.flatnonzero(self.wanted[:, 0] >= 0), [np.empty(0, np.int64)]
+        who = np.flatnonzero(self.wanted[:, 0] != NOBODY)
+        ready = [np.empty(0, np.int64)]
         while len(who):
             locks = self.wanted[who, self.held[who]]
-            won = self.shared.try_lock(locks, self.own[who])
-            self.meter.count("lock waits", len(who) - np.count_nonzero(won))
+            won = self.subcontigs.try_lock(locks, self.own[who])
+            self.meter.count("lock waits", np.count_nonzero(~won))
             who = who[won]
-            self.note("locks", self.own[who], locks[won])
+            note(self.meter, "locks", self.own[who], locks[won])
             self.held[who] += 1
-            has_all = self.wanted[who, self.held[who]] < 0
+            has_all = self.wanted[who, self.held[who]] == NOBODY
             ready.append(who[has_all])
             who = who[~has_all]
         return np.concatenate(ready)
 
     def decide(self, who: Array) -> int:
-        """Under the locks: attach, abort, or find that a neighbour has changed hands and start again."""
+        """Under the locks: attach, abort, or find that a neighbour has changed hands and look again."""
         if not len(who):
             return 0
-        locks, holders, around = self.wanted[who], self.own[who], self.neighbours[who]
-        current = (self.current_neighbours(who) == around).all(axis=1)
-        self.meter.count("stale neighbours", len(who) - np.count_nonzero(current))
-        around[around[:, 0] == around[:, 1], 1] = NOBODY  # one neighbour on both sides is attached once
-        row, side = np.nonzero((around >= 0) & current[:, None])
-        theirs = self.shared.summaries(around[row, side])
-        aborted = theirs["state"] == ABORTED
-        row, side = row[aborted], side[aborted]
-        self.attach(who[row], side, around[row, side], theirs[aborted])
-        current[row] = False
-        self.abort(who[current])
-        row, column = np.nonzero(locks >= 0)
-        self.note("unlocks", holders[row], locks[row, column])
-        self.shared.unlock(locks[row, column], holders[row])
-        self.wanted[who], self.held[who] = NOBODY, 0
+        takers = self.own[who]
+        unchanged = (self.current_neighbours(who) == self.neighbours[who]).all(axis=1)
+        self.meter.count("stale neighbours", np.count_nonzero(~unchanged))
+        deciding = who[unchanged]
+        has_grown = self.attach_aborted_neighbours(deciding)
+        self.abort(deciding[~has_grown])
+        self.unlock(who, takers)
         return len(who)
 
-    def attach(self, who: Array, side: Array, children: Array, theirs: Array) -> None:
-        if not len(who):
-            return
+    def attach_aborted_neighbours(self, who: Array) -> Array:
+        """Returns which walkers had any."""
+        around = self.distinct_neighbours(who)
+        rows, sides = np.nonzero(around != NOBODY)
+        neighbours = around[rows, sides]
+        summaries = self.subcontigs.summaries(neighbours)
+        aborted = summaries["state"] == ABORTED
+        if aborted.any():
+            self.attach(who[rows[aborted]], sides[aborted], neighbours[aborted], summaries[aborted])
+        has_grown = np.zeros(len(who), bool)
+        has_grown[rows[aborted]] = True
+        return has_grown
+
+    def attach(self, who: Array, sides: Array, children: Array, summaries: Array) -> None:
+        """Each walker's side becomes its child's far side. The child was stuck there, and so now is the walker."""
         each = np.arange(len(who))
-        near = (theirs["tips"][:, 1] == self.nexts[who, side]).astype(np.int64)
-        far, signs = 1 - near, np.where(near == side, -1, 1)
-        shifts = self.bounds[who, side] - signs * theirs["bounds"][each, near]
+        near = np.where(summaries["tips"][:, RIGHT] == self.nexts[who, sides], RIGHT, LEFT)
+        far = 1 - near
+        signs = np.where(near == sides, -1, 1)  # where a right side meets a right side, the child is turned round
+        shifts = self.bounds[who, sides] - signs * summaries["bounds"][each, near]
         self.ledger.attached(children, self.own[who], shifts, signs)
-        self.bounds[who, side] = shifts + signs * theirs["bounds"][each, far]
-        self.tips[who, side], self.nexts[who, side] = theirs["tips"][each, far], theirs["nexts"][each, far]
-        self.claimers[who, side] = theirs["claimers"][each, far]
-        self.blockers[who, side] = NOBODY
+        self.bounds[who, sides] = shifts + signs * summaries["bounds"][each, far]
+        self.tips[who, sides] = summaries["tips"][each, far]
+        self.claimers[who, sides] = summaries["claimers"][each, far]
+        self.nexts[who, sides] = summaries["nexts"][each, far]
+        self.blockers[who, sides] = summaries["blockers"][each, far]
         # Others can only ever meet the far tip, so one pointer changes: that of the subcontig in its flag.
-        self.shared.redirect(self.claimers[who, side], self.own[who])
-        self.note("attaches", self.own[who], children)
+        self.subcontigs.redirect(self.claimers[who, sides], self.own[who])
+        note(self.meter, "attaches", self.own[who], children)
 
     def abort(self, who: Array) -> None:
         if not len(who):
             return
-        self.shared.abort(self.own[who], self.sides[: len(SIDE_FIELDS), who])
-        self.note("aborts", self.own[who], self.own[who])
-        self.own[who] = self.nexts[who] = NOBODY
+        summaries = np.empty(len(who), SUMMARY)
+        summaries["state"] = ABORTED
+        summaries["tips"] = self.tips[who]
+        summaries["bounds"] = self.bounds[who]
+        summaries["claimers"] = self.claimers[who]
+        summaries["nexts"] = self.nexts[who]
+        summaries["blockers"] = self.blockers[who]
+        self.subcontigs.publish(self.own[who], summaries)
+        self.retire(who, "aborts")
 
     def complete(self, who: Array, cyclic: bool) -> None:
         if not len(who):
             return
-        self.ledger.completed(self.own[who], self.bounds[who, 0], self.tips[who, 0] >> 1, cyclic)
-        self.note("cycles" if cyclic else "paths", self.own[who], self.own[who])
-        self.own[who] = self.nexts[who] = NOBODY
+        leftmost_nodes = self.tips[who, LEFT] >> 1
+        self.ledger.completed(self.own[who], self.bounds[who, LEFT], leftmost_nodes, cyclic)
+        self.retire(who, "cycles" if cyclic else "paths")
+
+    def retire(self, who: Array, reason: str) -> None:
+        note(self.meter, reason, self.own[who], self.own[who])
+        self.own[who] = NOBODY
+        self.nexts[who] = NO_LINK
+
+    def unlock(self, who: Array, takers: Array) -> None:
+        locks = self.wanted[who]
+        rows, columns = np.nonzero(locks != NOBODY)
+        note(self.meter, "unlocks", takers[rows], locks[rows, columns])
+        self.subcontigs.unlock(locks[rows, columns], takers[rows])
+        self.wanted[who] = NOBODY
+        self.held[who] = 0
 
     def current_neighbours(self, who: Array) -> Array:
+        """A flag never changes, but the subcontig in it may since have been attached: ask who holds it."""
         around = self.blockers[who]
-        around[around >= 0] = self.shared.holders(around[around >= 0])
+        blocked = around != NOBODY
+        around[blocked] = self.subcontigs.holders(around[blocked])
         return around
 
-    def note(self, event: str, subcontigs: Array, targets: Array) -> None:
-        self.meter.count(event, len(subcontigs))
-        if self.meter.trace and len(subcontigs):
-            self.meter.trace.instant(event, {"by": subcontigs.tolist(), "on": targets.tolist()}, "walk")
+    def distinct_neighbours(self, who: Array) -> Array:
+        """On a cycle, one neighbour may lie on both sides. It is locked once, and attached once."""
+        around = self.neighbours[who]
+        around[around[:, LEFT] == around[:, RIGHT], RIGHT] = NOBODY
+        return around
+
+
+def note(meter: Meter, event: str, subcontigs: Array, targets: Array) -> None:
+    """Count what these subcontigs did, and record it for `contigo replay`."""
+    meter.count(event, len(subcontigs))
+    if meter.trace and len(subcontigs):
+        meter.trace.instant(event, {"by": subcontigs.tolist(), "on": targets.tolist()}, "walk")
 
 
 def _scramble(numbers: Array) -> Array:
