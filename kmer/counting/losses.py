@@ -79,27 +79,23 @@ class Losses:
         if solid >= _MOST * histogram.occurrences():
             return
         best = threshold.choose(histogram, k)
-        if best.is_clear and solid >= _MOST * histogram.occurrences(best.min_count):
+        if best.is_at_a_valley and solid >= _MOST * histogram.occurrences(best.min_count):
             return
         loss = f"only {histogram.distinct(min_count):,} of {histogram.distinct():,} distinct k-mers are solid"
-        if best.is_clear:
-            self._say(
-                f"{loss}: most of the genome is seen fewer than {min_count} times: use --min-count {best.min_count}"
-            )
+        if best.is_at_a_valley:
+            cause = f"most of the genome is seen fewer than {min_count} times"
+            self._say(f"{loss}: {cause}: use --min-count {best.min_count}")
         else:
-            self._say(
-                f"{loss}: for assembled sequences or low coverage, use --min-count {min(best.min_count, min_count - 1)}"
-            )
+            lower = min(best.min_count, min_count - 1)
+            self._say(f"{loss}: for assembled sequences or low coverage, use --min-count {lower}")
 
     def warn_of_hubs(self, histogram: Histogram, max_count: int) -> None:
         """Hubs are few k-mers with many occurrences, so here the share is of the distinct ones that repeat."""
         repeated = histogram.distinct(2)
         dropped = histogram.distinct(max_count + 1)
         if dropped > _MOST * repeated:
-            share = _percent(dropped, repeated)
-            self._say(
-                f"{share} of the repeated k-mers occur more than {max_count} times, and join no reads: raise --max-count"
-            )
+            loss = f"{_percent(dropped, repeated)} of the repeated k-mers join no reads"
+            self._say(f"{loss}: they occur more than {max_count} times: raise --max-count")
 
     def _say(self, message: str) -> None:
         if self._team.rank == 0:

@@ -22,14 +22,20 @@ log = logging.getLogger(__name__)
 _BAND_GROWTH = 1.15  # high counts are pooled in bands this much apart, or every gap would be a valley
 _LEAST_SHARE = 0.1  # of all occurrences lies above a real valley; the repeats of an assembled genome hold less
 _THIN_COVERAGE = 3  # with a typical count up to this, the k-mers seen once are much of the genome
+_NOISE_DEVIATIONS = 3  # a rise by less than this many standard deviations may be chance
+_FLOOR_ERRORS = 3  # a valley with the k-mers of fewer errors than this is as good as empty
 
-# The errors have a peak if this share of all possible ones is about as common as they should be,
-_PEAK_VARIANTS = 0.5
-_PEAK_SLACK = 1.1  # and if these hold no more than this many times the occurrences that they should
+_MOST_WRONG_BASES = 12  # in a k-mer, as far as the model counts them
+_SINGLES_SLACK = 1.2  # the model may expect this many times the k-mers that were seen once
+_RATE_STEP = 0.9  # by which the error rate is lowered until it does
 
-# Thin genomes lie below a valley if errors at this many times the estimated rate
-_RATE_SLACK = 2
-_THIN_SHARE = 0.05  # leave k-mers unexplained there that number this share of those above it
+_PEAK_VARIANTS = (0.3, 1.2)  # the least and the most of all possible errors that a peak of errors holds
+_STRAGGLERS = 1.15  # the peak is over where at most this many times the true k-mers are left
+_PEAK_MARGIN = 1.25  # the cut lies this far past its end, which deep reads can spare
+_SURE_SHARE = 0.7  # of all occurrences lies past it, unless over 1% of the bases are wrong or it is no peak of errors
+
+_RATE_SLACK = 2  # errors at this many times the estimated rate still count as errors
+_THIN_SHARE = 0.03  # more unexplained k-mers than this share of the true ones are a thin genome
 
 
 class Shape(Enum):
@@ -37,8 +43,9 @@ class Shape(Enum):
 
     VALLEY = "from the valley of the count histogram"
     DEEP = "past the peak that errors make in reads so deep"
-    UNEVEN = "the coverage looks uneven, and no count parts the errors from the thin genomes"
-    NO_VALLEY = "the count histogram has no clear valley"
+    DEEP_OR_MIXED = "past a large peak that looks like errors in deep reads, but may be a thin genome"
+    UNEVEN = "since the coverage looks uneven, and no count parts the errors from the thin genomes"
+    NO_VALLEY = "since the count histogram has no clear valley"
 
 
 @dataclass(frozen=True)
@@ -47,52 +54,76 @@ class Threshold:
     shape: Shape
 
     @property
-    def is_clear(self) -> bool:
-        return self.shape in (Shape.VALLEY, Shape.DEEP)
+    def is_at_a_valley(self) -> bool:
+        return self.shape not in (Shape.UNEVEN, Shape.NO_VALLEY)
 
 
 def auto_min_count(team: Team, histogram: Histogram, k: int) -> int:
     """Choose from the histogram of all ranks, and say why."""
     threshold = choose(histogram, k)
-    if team.rank == 0 and threshold.is_clear:
-        log.info("--min-count auto: taking %d, %s", threshold.min_count, threshold.shape.value)
-    elif team.rank == 0:
-        advice = "look at `contigo count --histogram`, and give --min-count a number"
-        log.warning("--min-count auto: taking %d, since %s: %s", threshold.min_count, threshold.shape.value, advice)
+    if team.rank == 0:
+        message = f"--min-count auto: taking {threshold.min_count}, {threshold.shape.value}"
+        if threshold.shape in (Shape.VALLEY, Shape.DEEP):
+            log.info("%s", message)
+        else:
+            log.warning("%s: see `contigo count --histogram`, and give --min-count a number", message)
     return threshold.min_count
 
 
 def choose(histogram: Histogram, k: int) -> Threshold:
     counts, distinct = histogram.columns()
-    cuts = [_Cut(counts, distinct, valley, k) for valley in _valleys(counts, distinct)]
-    if not cuts:
-        is_thin = not len(counts) or _typical_count(counts, distinct) <= _THIN_COVERAGE
-        return Threshold(1 if is_thin else 2, Shape.NO_VALLEY)
-    for cut in cuts:
-        if cut.has_peak_of_errors_below():
-            return Threshold(cut.valley, Shape.DEEP)
-    first = cuts[0]
-    if first.has_thin_genomes_below():
-        return Threshold(first.last_count_of_errors(), Shape.UNEVEN)
-    return Threshold(first.valley, Shape.VALLEY)
-
-
-def _valleys(counts: Array, distinct: Array) -> list[int]:
-    """The counts at which the histogram stops falling, if enough lies above them."""
     if not len(counts):
-        return []
+        return Threshold(1, Shape.NO_VALLEY)
+    cuts = _cuts(counts, distinct, k)
+    if not cuts:
+        is_thin = _typical_count(counts, distinct) <= _THIN_COVERAGE
+        return Threshold(1 if is_thin else 2, Shape.NO_VALLEY)
+
+    cut = _past_the_errors_peak(cuts, k)
+    if cut is not None:
+        is_doubtful = histogram.occurrences(cut.valley) < _SURE_SHARE * histogram.occurrences()
+        return Threshold(math.ceil(_PEAK_MARGIN * cut.valley), Shape.DEEP_OR_MIXED if is_doubtful else Shape.DEEP)
+    if cuts[0].has_thin_genomes_below():
+        return Threshold(2, Shape.UNEVEN)
+    return Threshold(cuts[0].valley, Shape.VALLEY)
+
+
+def _past_the_errors_peak(cuts: list["_Cut"], k: int) -> "_Cut | None":
+    past = [cut for cut in cuts if not cut.is_ripple and cut.has_peak_of_errors_below()]
+    if not past:
+        return None
+    # Each deep genome has a peak of errors, with over k times its own k-mers. None of them may be left.
+    true_kmers = next(cut.kept for cut in past if cut.kept < k * past[-1].kept)
+    return next(cut for cut in cuts if cut.kept <= _STRAGGLERS * true_kmers)
+
+
+def _cuts(counts: Array, distinct: Array, k: int) -> list["_Cut"]:
+    """One for each count at which the histogram stops falling, if enough lies above it."""
     starts = [1]
     while starts[-1] <= counts[-1]:
         starts.append(max(starts[-1] + 1, int(starts[-1] * _BAND_GROWTH)))
+    widths = np.diff(starts)
     bands = np.searchsorted(starts, counts, side="right") - 1
-    heights = np.bincount(bands, distinct) / np.diff(starts)
+    heights = np.bincount(bands, distinct) / widths
     occurrences = np.bincount(bands, counts * distinct)
     shares_above = np.cumsum(occurrences[::-1])[::-1] / occurrences.sum()
 
     falls = heights[1:] < heights[:-1]  # from each band to the next
     has_fallen = np.append(True, falls[:-1])
-    is_valley = has_fallen & ~falls & (shares_above[:-1] >= _LEAST_SHARE)
-    return [starts[band] for band in np.flatnonzero(is_valley)]
+    dips = np.flatnonzero(has_fallen & ~falls & (shares_above[:-1] >= _LEAST_SHARE))
+    return [_Cut(counts, distinct, k, starts[dip], _is_ripple(heights * widths[dip], dip, dips, k)) for dip in dips]
+
+
+def _is_ripple(sizes: Array, dip: int, dips: Array, k: int) -> bool:
+    """Whether a dip is chance, on a slope that goes on down to another. `sizes` are in k-mers of the dip's band.
+
+    One error makes k k-mers with much the same count, so a size varies by the root of k times itself.
+    """
+    lower = dips[(dips > dip) & (sizes[dips] < sizes[dip])]
+    if sizes[dip] < _FLOOR_ERRORS * k or not len(lower):
+        return False
+    crest = sizes[dip : lower[0]].max()
+    return bool(crest - sizes[dip] < _NOISE_DEVIATIONS * math.sqrt(k * (crest + sizes[dip])))
 
 
 def _typical_count(counts: Array, distinct: Array) -> int:
@@ -104,14 +135,17 @@ def _typical_count(counts: Array, distinct: Array) -> int:
 class _Cut:
     """A histogram cut at a valley, on the guess that all above it is genome and all below it errors.
 
-    If a base is wrong with the odds r, all k-mers outnumber the true ones (1 + r)^k times, which gives r. A true
-    k-mer with count c has 3k variants with one wrong base, and the count of each is Poisson with the mean c r / 3.
+    If a base is wrong with the odds r, all occurrences outnumber the true ones (1 + r)^k times, which gives r. A true
+    k-mer with the count c has (k choose w) 3^w variants with w wrong bases, and the count of each is Poisson with
+    the mean c (r / 3)^w.
     """
 
-    def __init__(self, counts: Array, distinct: Array, valley: int, k: int) -> None:
-        self.valley = valley
-        self._k = k
+    def __init__(self, counts: Array, distinct: Array, k: int, valley: int, is_ripple: bool) -> None:
         is_true = counts >= valley
+        self.valley = valley
+        self.is_ripple = is_ripple
+        self.kept = int(distinct[is_true].sum())
+        self._k = k
         self._true_counts = counts[is_true]
         self._true_distinct = distinct[is_true]
         self._low_counts = counts[~is_true]
@@ -124,33 +158,41 @@ class _Cut:
         genome_size = self._true_occurrences / depth
         error_depth = depth * self._odds / 3
         in_peak = self._low_counts >= max(2, error_depth / 2)
-        variants = self._low_distinct[in_peak].sum()
-        occurrences = self._low_counts[in_peak] @ self._low_distinct[in_peak]
-        has_most_variants = variants >= _PEAK_VARIANTS * 3 * self._k * genome_size
-        is_light_enough = occurrences <= _PEAK_SLACK * self._k * self._odds * self._true_occurrences
-        return bool(has_most_variants and is_light_enough)
+        variants = self._low_distinct[in_peak].sum() / (3 * self._k)
+        least, most = _PEAK_VARIANTS
+        # A large, thin genome beside a small, deep one makes such a peak too, but without the singles.
+        return bool(least * genome_size <= variants <= most * self.kept) and self._has_singles_for(self._odds)
 
     def has_thin_genomes_below(self) -> bool:
-        """Counts 1 and 2 tell nothing: k-mers with several errors lie there too."""
-        unexplained = 0.0  # from the count at hand up to the valley
-        for count, distinct in zip(self._low_counts[::-1], self._low_distinct[::-1], strict=True):
-            if count <= 2:
-                break
-            unexplained += distinct - self._errors_at(count, _RATE_SLACK * self._odds)
-            if unexplained > _THIN_SHARE * self._true_distinct.sum():
+        if not (self._low_counts >= 3).any():
+            return False
+        odds = self._odds  # too high if there are thin genomes, since they were taken for errors
+        while not self._has_singles_for(odds):
+            odds *= _RATE_STEP
+        # The ends of a genome are thin as well, and add about as much to each count before the valley as after it.
+        width = self.valley // 2
+        from_ends = self._true_distinct[self._true_counts < self.valley + width].sum() / width
+
+        unexplained = 0.0  # in the latest run of counts that has a surplus
+        for count, distinct in zip(self._low_counts, self._low_distinct, strict=True):
+            if count < 3:
+                continue  # on a real instrument these have more errors than the model expects
+            surplus = distinct - from_ends - self._errors_at(count, _RATE_SLACK * odds, most_wrong=1)
+            unexplained = max(0, unexplained + surplus)
+            if unexplained > _THIN_SHARE * self.kept:
                 return True
         return False
 
-    def last_count_of_errors(self) -> int:
-        """The greatest count at which most k-mers are errors, but at least 2."""
-        last = 2
-        for count, distinct in zip(self._low_counts, self._low_distinct, strict=True):
-            if count > last and self._errors_at(count, self._odds) > distinct / 2:
-                last = int(count)
-        return last
+    def _has_singles_for(self, odds: float) -> bool:
+        """Whether enough k-mers were seen once for errors to be so common."""
+        singles = self._low_distinct[self._low_counts == 1].sum()
+        return self._errors_at(1, odds, _MOST_WRONG_BASES) <= _SINGLES_SLACK * (singles + self._k)
 
-    def _errors_at(self, count: int, odds: float) -> float:
-        """How many k-mers with one wrong base should have this count."""
-        means = self._true_counts * odds / 3
-        chances = np.exp(count * np.log(means) - means - math.lgamma(count + 1))
-        return float(3 * self._k * chances @ self._true_distinct)
+    def _errors_at(self, count: int, odds: float, most_wrong: int) -> float:
+        """How many k-mers with up to so many wrong bases should have this count."""
+        expected = 0.0
+        for wrong in range(1, most_wrong + 1):
+            log_means = np.log(self._true_counts) + wrong * math.log(odds / 3)
+            chances = np.exp(count * log_means - np.exp(log_means) - math.lgamma(count + 1))
+            expected += math.comb(self._k, wrong) * 3**wrong * float(chances @ self._true_distinct)
+        return expected
