@@ -1,5 +1,7 @@
-"""The pytest process never starts MPI: a process that has cannot launch ranks of its own."""
+"""What holds for a whole run of the tests: which MPI they use, and that no rank outlives them."""
 
+import ctypes.util
+import os
 import signal
 
 import mpi4py
@@ -7,7 +9,41 @@ import pytest
 
 from harness import pools
 
-mpi4py.rc.initialize = False
+mpi4py.rc.initialize = False  # a process that has started MPI cannot launch ranks of its own
+
+_OPEN_MPI_WITHOUT_RDMA = {
+    "OMPI_MCA_osc": "pt2pt",  # one-sided operations travel as messages
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",  # through shared memory, so nothing touches this machine's network
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--pt2pt", action="store_true", help="run the tests marked pt2pt on the system's Open MPI 4")
+
+
+def pytest_configure(config):
+    if config.getoption("pt2pt"):
+        library = ctypes.util.find_library("mpi")
+        if library is None:
+            raise pytest.UsageError("--pt2pt needs the system's Open MPI 4, such as Debian's openmpi-bin")
+        os.environ.update(_OPEN_MPI_WITHOUT_RDMA, MPI4PY_LIBMPI=library)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("pt2pt"):
+        config.hook.pytest_deselected(items=[item for item in items if not _runs_on_pt2pt(item)])
+        items[:] = filter(_runs_on_pt2pt, items)
+
+
+def _runs_on_pt2pt(item):
+    """Of a marked test's numbers of ranks, three is taken if it is there."""
+    if item.get_closest_marker("pt2pt") is None:
+        return False
+    if 3 in getattr(item.function, "settings", ()):
+        return item.callspec.params["setting"] == 3
+    return True
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,5 +1,6 @@
 """Runs tests and commands on real MPI ranks, each under a time-out. Tests import only from here.
 
+hosts       makes two hosts of namespaces
 processes   starts a command, alone or under the launcher, and stops it
 pools       keeps ranks alive from one test to the next, since starting them costs more than most tests
 rank        what each of those ranks runs

@@ -38,6 +38,7 @@ def on_ranks(*settings, tuning="", needs_data=False, env=None, fresh=False, time
             print(done.stdout, end="")
 
         test.body = body
+        test.settings = settings
         test.__doc__ = body.__doc__
         return test
 

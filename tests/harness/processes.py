@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from .hosts import two_hosts
+
 ROOT = Path(__file__).resolve().parents[2]
 TIMEOUT = int(os.environ.get("CONTIGO_TEST_TIMEOUT", 180))
 CONTIGO = [sys.executable, str(Path(sys.executable).with_name("contigo"))]
@@ -62,22 +64,35 @@ def can_isolate():
 
 @contextmanager
 def started(command, ranks=None, *, tuning="", network=None, env=None, **options):
-    """A running command, under the launcher if `ranks` is given. It is stopped on the way out."""
-    environment = {**os.environ, "CONTIGO_TUNING": tuning, "OPENBLAS_NUM_THREADS": "1", **(env or {})}
-    command = [os.fspath(word) for word in command]
-    if ranks:
-        command = [*mpiexec(), str(ranks), *command]
-    if network:
-        if not is_mpich() or not can_isolate():
-            pytest.skip("loopback TCP needs MPICH, and a network namespace of its own")
-        command = [*_ONLY_LOOPBACK, *command]
-        environment |= _NETWORKS[network]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
-    with subprocess.Popen(command, env=environment, start_new_session=True, **pipes) as process:
-        try:
-            yield process
-        finally:
-            _stop(process)
+    """A running command, under the launcher if `ranks` is given. It is stopped on the way out.
+
+    The ranks share memory, unless `network` is "tcp", "pairs" (see `_NETWORKS`) or "hosts" (see `hosts.py`).
+    """
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with _launching(ranks, network, options.get("cwd", ".")) as (launch, settings):
+        environment = {**os.environ, "CONTIGO_TUNING": tuning, "OPENBLAS_NUM_THREADS": "1", **(env or {}), **settings}
+        words = [*launch, *map(os.fspath, command)]
+        with subprocess.Popen(words, env=environment, start_new_session=True, **pipes | options) as process:
+            try:
+                yield process
+            finally:
+                _stop(process)
+
+
+@contextmanager
+def _launching(ranks, network, directory):
+    """The words that come before a command, and the environment that they need."""
+    if network == "hosts":
+        with two_hosts(mpiexec()[0], ranks, os.path.abspath(directory), is_mpich()) as launch:
+            yield launch
+        return
+    launcher = [*mpiexec(), str(ranks)] if ranks else []
+    if network is None:
+        yield launcher, {}
+    elif is_mpich() and can_isolate():
+        yield [*_ONLY_LOOPBACK, *launcher], _NETWORKS[network]
+    else:
+        pytest.skip("loopback TCP needs MPICH, and a network namespace of its own")
 
 
 def _stop(process):
