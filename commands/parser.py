@@ -4,10 +4,13 @@ import argparse
 import io
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._version import __version__
 from .launch import is_first, leave
+
+_Settings = dict[str, Any]  # for argparse's `add_argument`
 
 _EXAMPLES = """examples:
   contigo contigs reads_1.fq.gz reads_2.fq.gz -o contigs.fa -n 4
@@ -31,15 +34,15 @@ def _list_of(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     return lambda text: [convert(item) for item in text.split(",")]
 
 
-def _option(metavar: str, help: str, type: Callable[[str], Any] = str) -> dict[str, Any]:
+def _option(metavar: str, help: str, type: Callable[[str], Any] = str) -> _Settings:
     return {"metavar": metavar, "help": help, "type": type}
 
 
-def _flag(help: str) -> dict[str, Any]:
+def _flag(help: str) -> _Settings:
     return {"action": "store_true", "help": help}
 
 
-_OPTIONS: dict[str, dict[str, Any]] = {
+_OPTIONS: dict[str, _Settings] = {
     "-n": _option("N", "start N ranks, with the launcher of the loaded MPI library", _positive),
     "--quiet": _flag("print only warnings and errors"),
     "--report": _option("FILE", "write options, versions, results and the cost of each stage as JSON"),
@@ -96,104 +99,127 @@ _CHAINS = f"{_COUNTING} --placement --backend --no-local-merge --min-length"
 _READS = "FASTA, FASTQ or Parquet reads, compressed or not; a list of files; or - for standard input"
 
 
-def _build() -> argparse.ArgumentParser:
-    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+@dataclass(frozen=True, kw_only=True)
+class _Command:
+    help: str
+    example: str
+    options: str = ""  # names from _OPTIONS, in the order in which the help lists them
+    inputs: str = ""  # the help for INPUT, if it takes any
+    needs_inputs: bool = True
+    output: str = ""  # the help for -o, if it writes one
+    own: dict[str, _Settings] = field(default_factory=dict)  # arguments that mean something else, or nothing, elsewhere
+
+
+_COMMANDS = {
+    "contigs": _Command(
+        help="Meraculous contigs: the main job",
+        example="reads_1.fq.gz reads_2.fq.gz -k 31 -o contigs.fa -n 2",
+        options=f"{_CHAINS} --format {_JOB}",
+        inputs=f"{_READS}; or a saved k-mer table; or UFX files",
+        output="FASTA; .gz, .bz2, .xz or .zst compresses, and - is standard output",
+    ),
+    "unitigs": _Command(
+        help="the compacted de Bruijn graph",
+        example="reads.fq.gz --min-count 3 --clean -o graph.gfa -n 2",
+        options=f"{_CHAINS} --edges --clean --tip-length --bubble-length --weak-ratio {_JOB}",
+        inputs=f"{_READS}; or a saved k-mer table",
+        output="FASTA with links, or GFA 1 if it ends in .gfa; .gz, .bz2, .xz or .zst compresses",
+    ),
+    "count": _Command(
+        help="a table of the solid k-mers",
+        example="reads.fq.gz -o counts.parquet --histogram counts.png -n 2",
+        options=f"{_COUNTING} --placement --kmers --histogram {_JOB}",
+        inputs=f"{_READS}; or a saved k-mer table",
+        output="OUT.parquet, OUT.tsv or OUT.ufx",
+    ),
+    "query": _Command(
+        help="the count of each k-mer of some sequences",
+        example="counts.parquet genes.fa",
+        options="--server --token-file --tls-roots -n --quiet",
+        own={
+            "table": {"nargs": "?", **_option("TABLE", "from `contigo count`")},
+            "sequences": _option("SEQUENCES", "a FASTA or FASTQ file, or one sequence"),
+        },
+    ),
+    "serve": _Command(
+        help="answer queries over Arrow Flight",
+        example="counts.parquet --port 8815 -n 2",
+        options="--host --port --token-file --tls-cert --tls-key -n --quiet",
+        own={"table": _option("TABLE", "from `contigo count`")},
+    ),
+    "partition": _Command(
+        help="the connected components of the reads",
+        example="reads_1.fq reads_2.fq --paired -o labels.tsv --bins bins -n 2",
+        options=f"-k --max-count --paired --bins --bin-count --phred --max-memory --tmp-dir {_JOB}",
+        inputs=_READS,
+        output="each read's label, as OUT.tsv or OUT.parquet",
+        own={"--min-count": _option("N", "ignore k-mers that occur less often (1)", _positive)},
+    ),
+    "compare": _Command(
+        help="every backend on one graph",
+        example="reads.fq.gz -o comparison --ranks 1,2 -n 2",
+        options=f"--backends --placements --no-local-merge --ranks --lists --length {_COUNTING} --format {_JOB}",
+        inputs="as for contigs",
+        needs_inputs=False,
+        output="a directory for report.html and results.parquet",
+        own={"--repeats": _option("N", "runs of each setting (3)", _positive)},
+    ),
+    "convert": _Command(
+        help="reads as Parquet, which ranks can share",
+        example="reads.fq.gz -o reads.parquet",
+        options=f"--phred {_JOB}",
+        inputs=_READS,
+        output="OUT.parquet",
+    ),
+    "simulate": _Command(
+        help="a seeded genome with repeats, and reads with errors",
+        example="--genome-size 200000 --genome genome.fa -o reads.fq.gz",
+        options=f"--genome --genome-size --coverage --read-length --error-rate --seed {_JOB}",
+        output="the reads, as FASTQ",
+        own={"--repeats": _option("F", "the share of the genome that repeats cover (0.03)", float)},
+    ),
+    "replay": _Command(
+        help="a page that replays a traced walk",
+        example="trace.json -o walk.html",
+        output="an HTML file",
+        own={"trace": _option("TRACE", "from --trace, on a small input")},
+    ),
+    "doctor": _Command(help="check the MPI installation with real one-sided operations", example="-n 2", options="-n"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+
+
+def _build() -> _Parser:
     description = "Genome contigs from reads, on a distributed hash table in MPI one-sided windows."
-    parser = argparse.ArgumentParser("contigo", description=description, epilog=_EXAMPLES, **layout)
+    parser = _Parser(prog="contigo", description=description, epilog=_EXAMPLES)
     parser.add_argument("--version", action="version", version=f"contigo {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-
-    def command(
-        name: str, help: str, example: str, options: str, output: str = "", inputs: str = ""
-    ) -> argparse.ArgumentParser:
-        epilog = f"example:\n  contigo {name} {example}"
-        own = commands.add_parser(
-            name, help=help, description=help, epilog=epilog, argument_default=argparse.SUPPRESS, **layout
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, command in _COMMANDS.items():
+        subparser = subparsers.add_parser(
+            name,
+            help=command.help,
+            description=command.help,
+            epilog=f"example:\n  contigo {name} {command.example}",
+            argument_default=argparse.SUPPRESS,
         )
-        if inputs:
-            own.add_argument(
-                "inputs", nargs="*" if name == "compare" else "+", default=[], metavar="INPUT", help=inputs
-            )
-        if output:
-            own.add_argument("-o", "--output", required=True, metavar="OUT", help=output)
-        for option in options.split():
-            own.add_argument(option, **_OPTIONS[option])
-        return own
-
-    command(
-        "contigs",
-        "Meraculous contigs: the main job",
-        "reads_1.fq.gz reads_2.fq.gz -k 31 -o contigs.fa -n 2",
-        f"{_CHAINS} --format {_JOB}",
-        "FASTA; .gz compresses, and - is standard output",
-        f"{_READS}; or a saved k-mer table; or UFX files",
-    )
-    command(
-        "unitigs",
-        "the compacted de Bruijn graph",
-        "reads.fq.gz --min-count 3 --clean -o graph.gfa -n 2",
-        f"{_CHAINS} --edges --clean --tip-length --bubble-length --weak-ratio {_JOB}",
-        "FASTA with links, or GFA 1 if it ends in .gfa",
-        f"{_READS}; or a saved k-mer table",
-    )
-    command(
-        "count",
-        "a table of the solid k-mers",
-        "reads.fq.gz -o counts.parquet --histogram counts.png -n 2",
-        f"{_COUNTING} --placement --kmers --histogram {_JOB}",
-        "OUT.parquet, OUT.tsv or OUT.ufx",
-        f"{_READS}; or a saved k-mer table",
-    )
-    query = command(
-        "query",
-        "the count of each k-mer of some sequences",
-        "counts.parquet genes.fa",
-        "--server --token-file --tls-roots -n --quiet",
-    )
-    query.add_argument("table", nargs="?", metavar="TABLE", help="from `contigo count`")
-    query.add_argument("sequences", metavar="SEQUENCES", help="a FASTA or FASTQ file, or one sequence")
-    serve = command(
-        "serve",
-        "answer queries over Arrow Flight",
-        "counts.parquet --port 8815 -n 2",
-        "--host --port --token-file --tls-cert --tls-key -n --quiet",
-    )
-    serve.add_argument("table", metavar="TABLE", help="from `contigo count`")
-    command(
-        "partition",
-        "the connected components of the reads",
-        "reads_1.fq reads_2.fq --paired -o labels.tsv --bins bins -n 2",
-        f"-k --max-count --paired --bins --bin-count --phred --max-memory --tmp-dir {_JOB}",
-        "each read's label, as OUT.tsv or OUT.parquet",
-        _READS,
-    ).add_argument("--min-count", **_option("N", "ignore k-mers that occur less often (1)", _positive))
-    command(
-        "compare",
-        "every backend on one graph",
-        "reads.fq.gz -o comparison --ranks 1,2 -n 2",
-        f"--backends --placements --no-local-merge --ranks --lists --length {_COUNTING} --format {_JOB}",
-        "a directory for report.html and results.parquet",
-        "as for contigs",
-    ).add_argument("--repeats", **_option("N", "runs of each setting (3)", _positive))
-    command(
-        "convert",
-        "reads as Parquet, which ranks can share",
-        "reads.fq.gz -o reads.parquet",
-        f"--phred {_JOB}",
-        "OUT.parquet",
-        _READS,
-    )
-    command(
-        "simulate",
-        "a seeded genome with repeats, and reads with errors",
-        "--genome-size 200000 --genome genome.fa -o reads.fq.gz",
-        f"--genome --genome-size --coverage --read-length --error-rate --seed {_JOB}",
-        "the reads, as FASTQ",
-    ).add_argument("--repeats", **_option("F", "the share of the genome that repeats cover (0.03)", float))
-    replay = command("replay", "a page that replays a traced walk", "trace.json -o walk.html", "", "an HTML file")
-    replay.add_argument("trace", metavar="TRACE", help="from --trace, on a small input")
-    command("doctor", "check the MPI installation with real one-sided operations", "-n 2", "-n")
+        _add_arguments(subparser, command)
     return parser
+
+
+def _add_arguments(parser: _Parser, command: _Command) -> None:
+    if command.inputs:
+        how_many = "+" if command.needs_inputs else "*"
+        parser.add_argument("inputs", nargs=how_many, default=[], metavar="INPUT", help=command.inputs)
+    if command.output:
+        parser.add_argument("-o", "--output", required=True, metavar="OUT", help=command.output)
+    for name in command.options.split():
+        parser.add_argument(name, **_OPTIONS[name])
+    for name, settings in command.own.items():
+        parser.add_argument(name, **settings)
 
 
 def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
@@ -205,13 +231,24 @@ def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
         try:
             parser = _build()
             given, rest = parser.parse_known_args(arguments)
-            if "inputs" in given and not any(word.startswith("-") and word != "-" for word in rest):
-                given.inputs += rest  # files that follow an option
-            elif given.command == "query" and "table" not in given and len(rest) == 1 and not rest[0].startswith("--"):
-                given.table, given.sequences = given.sequences, rest[0]
-            elif rest:
+            if rest and not _place_late_files(given, rest):
                 parser.error(f"unrecognized arguments: {' '.join(rest)}")
         except SystemExit as stop:
             leave(int(stop.code or 0))
     options = vars(given)
-    return options.pop("command"), options
+    command = options.pop("command")
+    return command, options
+
+
+def _place_late_files(given: argparse.Namespace, rest: list[str]) -> bool:
+    """Take in the files that follow an option, which argparse leaves over. Returns whether `rest` was such files."""
+    has_option = any(word.startswith("-") and word != "-" for word in rest)
+    if "inputs" in given and not has_option:
+        given.inputs += rest
+        return True
+    lacks_table = given.command == "query" and "table" not in given
+    if lacks_table and len(rest) == 1 and not rest[0].startswith("--"):
+        given.table = given.sequences
+        given.sequences = rest[0]
+        return True
+    return False

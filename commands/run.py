@@ -12,13 +12,22 @@ from .launch import is_first
 Options = dict[str, Any]
 Command = Callable[[Options, Display], None]
 
+_NAME_COLUMNS = 3  # at the left of `compare`'s table; the others hold numbers
+
 
 def _function(module: str, name: str) -> Any:
     return getattr(import_module(module, __package__), name)
 
 
 def _job(module: str, name: str) -> Command:
-    return lambda options, display: display.summary(_function(module, name)(**options, progress=display.progress))
+    """A command that shows its progress, and ends with a summary of its report."""
+
+    def run(options: Options, display: Display) -> None:
+        job = _function(module, name)
+        report = job(**options, progress=display.progress)
+        display.summary(report)
+
+    return run
 
 
 def _plain(module: str, name: str) -> Command:
@@ -31,13 +40,17 @@ def _compare(options: Options, display: Display) -> None:
 
     report = compare(**options, progress=display.progress)
     display.summary(report)
-    rows = table(report["results"]["runs"])
+    if is_first():
+        _print_table(table(report["results"]["runs"]))
+
+
+def _print_table(rows: list[list[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows if is_first() else ():
-        cells = (
-            cell.ljust(width) if i < 3 else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
+    for row in rows:
+        cells = []
+        for column, cell in enumerate(row):
+            align = str.ljust if column < _NAME_COLUMNS else str.rjust
+            cells.append(align(cell, widths[column]))
         sys.stdout.write("  ".join(cells) + os.linesep)
 
 
