@@ -1,5 +1,6 @@
 """`contigo convert`: reads as one Parquet file, with the columns that parquet_reads.py describes."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -13,9 +14,12 @@ from ...dht.store.paths import PathLike, check_parquet_name
 from ...dht.values.arrow import strings_to_arrow
 from .. import kinds
 from ..options import ReadOptions
+from .batches import Records
 from .parse import Fields
-from .reader import Reader, Records
+from .reader import Reader
 from .sources import open_sources
+
+Place = tuple[int, int]  # of a piece: its source, and its start there
 
 _SCHEMA = pa.schema([("name", pa.large_binary()), ("sequence", pa.large_string()), ("quality", pa.large_string())])
 _LETTERS_PER_BATCH_ROW = 16  # so a row group has 8 million bases
@@ -28,7 +32,8 @@ def convert(
     settings = ReadOptions(**options)
     check_parquet_name(output)
     with running("convert", comm, settings, output) as job:
-        team, sources = job.team, open_sources(job.team, inputs)
+        team = job.team
+        sources = open_sources(team, inputs)
         job.protect([source.path for source in sources])
         reader = Reader(team, sources, min_quality=1, phred=settings.phred)  # any threshold has the offset checked
 
@@ -43,16 +48,25 @@ def convert(
     return job.report
 
 
-def _row_groups(batches: Iterable[Records], letters: int) -> Iterator[tuple[tuple[int, int], pa.Table]]:
-    held: dict[tuple[int, int], list[pa.Table]] = {}  # by piece: pipes take turns
+def _row_groups(batches: Iterable[Records], letters: int) -> Iterator[tuple[Place, pa.Table]]:
+    """Tables of about so many letters, each with the place of its piece, by which the file lists them."""
+    held: dict[Place, list[pa.Table]] = defaultdict(list)  # pipes take turns, and each keeps its own order
     size = 0
     for batch in batches:
         assert batch.fields is not None
-        held.setdefault((batch.piece.index, batch.piece.start), []).append(_table(batch.fields, batch.phred))
-        if (size := size + len(batch.codes)) >= letters:
-            yield from ((place, pa.concat_tables(tables)) for place, tables in held.items())
-            held, size = {}, 0
-    yield from ((place, pa.concat_tables(tables)) for place, tables in held.items())
+        place = (batch.piece.index, batch.piece.start)
+        held[place].append(_table(batch.fields, batch.phred))
+        size += len(batch.codes)
+        if size >= letters:
+            yield from _joined(held)
+            held.clear()
+            size = 0
+    yield from _joined(held)
+
+
+def _joined(held: dict[Place, list[pa.Table]]) -> Iterator[tuple[Place, pa.Table]]:
+    for place, tables in held.items():
+        yield place, pa.concat_tables(tables)
 
 
 def _table(fields: Fields, phred: int) -> pa.Table:

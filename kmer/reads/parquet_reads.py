@@ -6,6 +6,9 @@ A row is a read: its name, its sequence as written, and its qualities as Phred+3
 import os
 from functools import lru_cache
 
+import numpy as np
+import pyarrow as pa
+
 from ...dht.local.routing import Ragged, slices_by_size
 from ...dht.store.parquet import Saved
 from ...dht.values.arrow import strings_from_arrow
@@ -25,10 +28,20 @@ def parquet_text(path: str, group: int, size: int, *, names: bool) -> Chunks:
     with reading_file(path):
         status = os.stat(path)
     saved = _open(path, (status.st_ino, status.st_size, status.st_mtime_ns))
-    table = saved.group(group, ["sequence", "quality", *(["name"] if names else [])])
+    columns = ["sequence", "quality", "name"] if names else ["sequence", "quality"]
+    table = saved.group(group, columns)
     with saved.reading():
-        letters = Ragged(*strings_from_arrow(table["sequence"]))
-        titles = Ragged(*strings_from_arrow(table["name"])) if names else Ragged(letters.data[:0], 0 * letters.offsets)
-        qualities = None if table["quality"].null_count == len(table) else Ragged(*strings_from_arrow(table["quality"]))
-    for run in slices_by_size(letters.offsets, size // 2 + 1):
-        yield Fields(titles.part(run), letters.part(run), qualities and qualities.part(run)).text().data.tobytes()
+        letters = _strings(table["sequence"])
+        empty_titles = Ragged(letters.data[:0], np.zeros_like(letters.offsets))
+        titles = _strings(table["name"]) if names else empty_titles
+        is_fasta = table["quality"].null_count == len(table)
+        qualities = None if is_fasta else _strings(table["quality"])
+    letters_per_chunk = size // 2 + 1  # the other half is for their qualities
+    for run in slices_by_size(letters.offsets, letters_per_chunk):
+        fields = Fields(titles.part(run), letters.part(run), None if qualities is None else qualities.part(run))
+        yield fields.text().data.tobytes()
+
+
+def _strings(column: pa.ChunkedArray) -> Ragged:
+    data, offsets = strings_from_arrow(column)
+    return Ragged(data, offsets)

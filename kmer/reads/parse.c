@@ -2,8 +2,7 @@
  * be as long as both, so that the loops over letters need no bounds check. */
 #include "kernels.h"
 
-enum { SPAN_WORDS = 6 }; /* a record's name, sequence and quality, each as start and stop in the text */
-
+/* For each byte: 0 if it is no sequence letter, or else its code plus one. */
 #define BOTH_CASES(letter, code) [letter] = (code) + 1, [(letter) | 0x20] = (code) + 1
 #define AMBIGUOUS(letter) BOTH_CASES(letter, CODE_BREAK)
 static const uint8_t CODE_PLUS_ONE[256] = {
@@ -13,17 +12,23 @@ static const uint8_t CODE_PLUS_ONE[256] = {
     ['.'] = CODE_BREAK + 1, ['-'] = CODE_BREAK + 1,
 };
 
+/* How far the parse has come. A step moves it on, and is forgotten unless it is DONE. */
 typedef struct {
     read_parser *parser;
     const uint8_t *text, *end;
-    bool at_end;
-    const uint8_t *at; /* with `out` and `lines`, how far the parse has come */
-    uint8_t *out;
-    int64_t lines;
-    int64_t *spans;
+    bool at_end;       /* no more text will follow */
+    const uint8_t *at; /* the next byte */
+    uint8_t *out;      /* the place of the next code */
+    int64_t lines;     /* that have ended */
+    int64_t *spans;    /* the place of the next record's, or NULL */
 } cursor;
 
 typedef enum { DONE, NEED_MORE, FAILED } outcome;
+
+INLINE void note_extremes(read_parser *parser, uint8_t quality) {
+    parser->least_quality = MIN(parser->least_quality, quality);
+    parser->greatest_quality = MAX(parser->greatest_quality, quality);
+}
 
 #ifdef HAVE_AVX2
 /* Encodes the leading run of ACGT, 32 at a time, by two look-ups on the low four bits. */
@@ -34,34 +39,37 @@ AVX2 static int64_t encode_plain_bases(const uint8_t *text, uint8_t *codes) {
     for (int64_t done = 0;; done += 32) {
         __m256i lower = _mm256_or_si256(_mm256_loadu_si256((const void *)(text + done)), _mm256_set1_epi8(0x20));
         _mm256_storeu_si256((void *)(codes + done), _mm256_shuffle_epi8(bases, lower));
-        uint32_t other = ~_mm256_movemask_epi8(_mm256_cmpeq_epi8(_mm256_shuffle_epi8(letters, lower), lower));
-        if (other) return done + __builtin_ctz(other);
+        __m256i is_base = _mm256_cmpeq_epi8(_mm256_shuffle_epi8(letters, lower), lower);
+        uint32_t others = ~_mm256_movemask_epi8(is_base);
+        if (others) return done + __builtin_ctz(others);
     }
 }
 
+/* `mark_qualities`, 32 at a time. The extremes rarely change, so the loop only notes whether they do. */
 AVX2 static int64_t mark_qualities_avx2(read_parser *parser, const uint8_t *text, uint8_t *codes) {
     static const uint64_t ONES_AFTER[8] = {0, 0, 0, 0, UINT64_MAX, UINT64_MAX, UINT64_MAX, UINT64_MAX};
     const __m256i voting = _mm256_set1_epi8((char)parser->voting_quality);
     const __m256i least = _mm256_set1_epi8((char)MIN(parser->least_quality, 127));
     const __m256i greatest = _mm256_set1_epi8((char)parser->greatest_quality);
-    __m256i extremes = _mm256_setzero_si256();
+    __m256i new_extremes = _mm256_setzero_si256();
     int64_t done = 0;
     for (int count = 32; count == 32; done += count) {
         __m256i values = _mm256_loadu_si256((const void *)(text + done));
+        /* Bytes compare as signed, so adding one puts all that lie above '~' below '!'. */
         __m256i legal = _mm256_cmpgt_epi8(_mm256_add_epi8(values, _mm256_set1_epi8(1)), _mm256_set1_epi8('!'));
         count = (int)_tzcnt_u32(~_mm256_movemask_epi8(legal));
-        __m256i beyond = _mm256_loadu_si256((const void *)((const uint8_t *)ONES_AFTER + 32 - count));
-        __m256i low = _mm256_andnot_si256(beyond, _mm256_cmpgt_epi8(voting, values));
-        low = _mm256_and_si256(low, _mm256_set1_epi8(CODE_LOW_QUALITY));
-        _mm256_storeu_si256((void *)(codes + done), _mm256_or_si256(low, _mm256_loadu_si256((void *)(codes + done))));
+        __m256i past_run = _mm256_loadu_si256((const void *)((const uint8_t *)ONES_AFTER + 32 - count));
+
+        __m256i is_low = _mm256_andnot_si256(past_run, _mm256_cmpgt_epi8(voting, values));
+        __m256i flags = _mm256_and_si256(is_low, _mm256_set1_epi8(CODE_LOW_QUALITY));
+        __m256i unmarked = _mm256_loadu_si256((const void *)(codes + done));
+        _mm256_storeu_si256((void *)(codes + done), _mm256_or_si256(unmarked, flags));
+
         __m256i outside = _mm256_or_si256(_mm256_cmpgt_epi8(least, values), _mm256_cmpgt_epi8(values, greatest));
-        extremes = _mm256_or_si256(extremes, _mm256_andnot_si256(beyond, outside));
+        new_extremes = _mm256_or_si256(new_extremes, _mm256_andnot_si256(past_run, outside));
     }
-    if (UNLIKELY(_mm256_movemask_epi8(extremes)))
-        for (int64_t i = 0; i < done; i++) {
-            parser->least_quality = MIN(parser->least_quality, text[i]);
-            parser->greatest_quality = MAX(parser->greatest_quality, text[i]);
-        }
+    if (UNLIKELY(_mm256_movemask_epi8(new_extremes)))
+        for (int64_t i = 0; i < done; i++) note_extremes(parser, text[i]);
     return done;
 }
 #endif
@@ -72,11 +80,14 @@ INLINE void encode_letters(cursor *c) {
 #ifdef HAVE_AVX2
         if (use_avx2 && CODE_PLUS_ONE[*c->at] != CODE_BREAK + 1) {
             int64_t count = encode_plain_bases(c->at, c->out);
-            c->at += count, c->out += count;
+            c->at += count;
+            c->out += count;
         }
 #endif
-        if (!CODE_PLUS_ONE[*c->at]) return;
-        *c->out++ = CODE_PLUS_ONE[*c->at++] - 1;
+        uint8_t code_plus_one = CODE_PLUS_ONE[*c->at];
+        if (!code_plus_one) return;
+        *c->out++ = code_plus_one - 1;
+        c->at++;
     }
 }
 
@@ -88,8 +99,7 @@ INLINE int64_t mark_qualities(read_parser *parser, const uint8_t *text, uint8_t 
     int64_t i = 0;
     for (; text[i] >= '!' && text[i] <= '~'; i++) {
         codes[i] |= text[i] < parser->voting_quality ? CODE_LOW_QUALITY : 0;
-        parser->least_quality = MIN(parser->least_quality, text[i]);
-        parser->greatest_quality = MAX(parser->greatest_quality, text[i]);
+        note_extremes(parser, text[i]);
     }
     return i;
 }
@@ -110,21 +120,30 @@ INLINE outcome finish_line(cursor *c, int error) {
     while (UNLIKELY(is_blank(*c->at))) c->at++;
     if (UNLIKELY(c->at == c->end)) return c->at_end ? DONE : NEED_MORE;
     if (UNLIKELY(*c->at != '\n')) return fail(c, error, first);
-    c->at++, c->lines++;
+    c->at++;
+    c->lines++;
     return DONE;
 }
 
-/* Passes a header, comment or + line, and notes where its text lies if `span` is given. */
+/* Passes a header, comment or + line, and notes its text as the name if `span` is given. */
 INLINE outcome skip_line(cursor *c, int64_t *span) {
-    const uint8_t *stop = c->at[1] == '\n' ? c->at + 1 : memchr(c->at, '\n', MIN(c->end - c->at, HEADER_LIMIT));
-    if (UNLIKELY(!stop)) {
+    bool is_bare = c->at[1] == '\n'; /* as most + lines are */
+    const uint8_t *stop = is_bare ? c->at + 1 : memchr(c->at, '\n', MIN(c->end - c->at, HEADER_LIMIT));
+    const uint8_t *next_line;
+    if (LIKELY(stop)) {
+        next_line = stop + 1;
+        c->lines++;
+    } else {
         if (c->end - c->at >= HEADER_LIMIT) return fail(c, LONG_HEADER, c->at);
         if (!c->at_end) return NEED_MORE;
-        stop = c->end;
+        next_line = stop = c->end;
     }
-    if (span) span[0] = c->at + 1 - c->text, span[1] = stop - (stop[-1] == '\r') - c->text;
-    c->lines += stop < c->end;
-    c->at = stop + (stop < c->end);
+    if (span) {
+        if (stop[-1] == '\r') stop--;
+        span[NAME_START] = c->at + 1 - c->text;
+        span[NAME_STOP] = stop - c->text;
+    }
+    c->at = next_line;
     return DONE;
 }
 
@@ -142,46 +161,66 @@ INLINE outcome skip_mark(cursor *c) {
         if (UNLIKELY(result != DONE)) return result;                                                \
     } while (0)
 
-/* One FASTQ record, or one blank line. The qualities end when there is one for each base: a line of them
- * may well start with @ or +. */
-INLINE outcome fastq_step(cursor *c) {
-    TRY(skip_mark(c));
-    if (UNLIKELY(*c->at != '@')) return finish_line(c, NO_HEADER);
-    const uint8_t *record = c->at;
-    uint8_t *codes = c->out;
-    TRY(skip_line(c, c->spans));
-    const uint8_t *sequence = c->at;
+/* Ends a whole record, whose letters and qualities started at these places. */
+INLINE void end_record(cursor *c, const uint8_t *letters, const uint8_t *letters_stop, const uint8_t *qualities) {
+    if (c->spans) {
+        c->spans[LETTERS_START] = letters - c->text;
+        c->spans[LETTERS_STOP] = letters_stop - c->text;
+        c->spans[QUALITIES_START] = qualities - c->text;
+        c->spans[QUALITIES_STOP] = c->at - c->text;
+        c->spans += SPAN_WORDS;
+    }
+    *c->out++ = CODE_END;
+    c->parser->records++;
+}
+
+/* The lines of letters, up to the + line. */
+INLINE outcome fastq_letters(cursor *c, const uint8_t *record) {
     while (*c->at != '+') {
         if (UNLIKELY(c->at == c->end)) return ran_out(c, record);
         if (UNLIKELY(*c->at == '@')) return fail(c, NO_PLUS, c->at);
         encode_letters(c);
         TRY(finish_line(c, BAD_LETTER));
     }
-    const uint8_t *plus = c->at;
-    TRY(skip_line(c, NULL));
+    return DONE;
+}
+
+/* The lines of qualities. They end when there is one for each code: such a line may well start with @ or +. */
+INLINE outcome fastq_qualities(cursor *c, const uint8_t *record, uint8_t *codes) {
     const uint8_t *qualities = c->at;
     int64_t length = c->out - codes;
     for (int64_t have = 0; have < length;) {
         if (UNLIKELY(c->at == c->end)) return ran_out(c, record);
-        bool like_a_header = have && *c->at == '@';
+        bool like_a_header = have > 0 && *c->at == '@';
         int64_t count = mark_qualities(c->parser, c->at, codes + have);
         c->at += count;
         outcome line = finish_line(c, BAD_QUALITY);
         if (line == NEED_MORE) return line;
-        if (UNLIKELY(line == FAILED ? like_a_header : !count || have + count > length)) {
-            c->parser->expected = length, c->parser->actual = like_a_header ? have : have + count;
+        if (UNLIKELY(line == FAILED && !like_a_header)) return line;
+        if (UNLIKELY(line == FAILED || count == 0 || have + count > length)) {
+            c->parser->expected = length;
+            c->parser->actual = like_a_header ? have : have + count;
             return fail(c, QUALITY_LENGTH, qualities);
         }
-        TRY(line);
         have += count;
     }
-    if (c->spans) {
-        c->spans[2] = sequence - c->text, c->spans[3] = plus - c->text;
-        c->spans[4] = qualities - c->text, c->spans[5] = c->at - c->text;
-        c->spans += SPAN_WORDS;
-    }
-    *c->out++ = CODE_END;
-    c->parser->records++;
+    return DONE;
+}
+
+/* One FASTQ record, or one blank line. */
+INLINE outcome fastq_step(cursor *c) {
+    TRY(skip_mark(c));
+    if (UNLIKELY(*c->at != '@')) return finish_line(c, NO_HEADER);
+    const uint8_t *record = c->at;
+    uint8_t *codes = c->out;
+    TRY(skip_line(c, c->spans));
+    const uint8_t *letters = c->at;
+    TRY(fastq_letters(c, record));
+    const uint8_t *plus = c->at;
+    TRY(skip_line(c, NULL));
+    const uint8_t *qualities = c->at;
+    TRY(fastq_qualities(c, record, codes));
+    end_record(c, letters, plus, qualities);
     return DONE;
 }
 
@@ -197,7 +236,11 @@ static outcome fasta_header(cursor *c, int64_t *span) {
 
 /* Sequence letters up to the end of the line, or of the text. Blanks among them are passed over. */
 static outcome fasta_letters(cursor *c) {
-    for (encode_letters(c); is_blank(*c->at); encode_letters(c)) c->at++;
+    encode_letters(c);
+    while (is_blank(*c->at)) {
+        c->at++;
+        encode_letters(c);
+    }
     c->parser->in_line = c->at == c->end;
     return c->parser->in_line ? DONE : finish_line(c, BAD_LETTER);
 }
@@ -219,23 +262,19 @@ static outcome fasta_step(cursor *c) {
 /* One whole FASTA record, or one line before the first. */
 static outcome whole_fasta_step(cursor *c) {
     TRY(skip_mark(c));
-    if (*c->at != '>') return *c->at == ';' ? fasta_header(c, NULL) : finish_line(c, NO_HEADER);
+    if (*c->at == ';') return fasta_header(c, NULL);
+    if (*c->at != '>') return finish_line(c, NO_HEADER);
     TRY(fasta_header(c, c->spans));
-    const uint8_t *sequence = c->at, *stop;
+    const uint8_t *letters = c->at;
+    const uint8_t *letters_stop;
     for (;;) {
-        stop = c->at;
+        letters_stop = c->at;
         TRY(skip_mark(c));
         if (c->at == c->end || *c->at == '>') break;
         TRY(*c->at == ';' ? fasta_header(c, NULL) : fasta_letters(c));
     }
     if (c->at == c->end && !c->at_end) return NEED_MORE;
-    if (c->spans) {
-        c->spans[2] = sequence - c->text;
-        c->spans[3] = c->spans[4] = c->spans[5] = stop - c->text;
-        c->spans += SPAN_WORDS;
-    }
-    *c->out++ = CODE_END;
-    c->parser->records++;
+    end_record(c, letters, letters_stop, c->at);
     return DONE;
 }
 
@@ -248,46 +287,61 @@ static outcome first_step(cursor *c) {
     return DONE;
 }
 
+static outcome step_outside_fastq(cursor *c) {
+    if (c->parser->format == FORMAT_UNKNOWN) return first_step(c);
+    return c->parser->whole_records ? whole_fasta_step(c) : fasta_step(c);
+}
+
+/* Those that have been given their CODE_END. */
+INLINE int64_t ended_records(const read_parser *parser) {
+    return parser->in_record ? parser->records - 1 : parser->records;
+}
+
 /* Parses as much as is complete, and returns how many bytes that is. `spans` needs whole records. */
 int64_t parse_reads(read_parser *parser, const uint8_t *text, int64_t size, bool at_end, uint8_t *codes,
                     int64_t *spans) {
-    cursor c = {parser, text, text + size, at_end, text, codes, parser->lines, spans};
+    cursor c = {.parser = parser, .text = text, .end = text + size, .at_end = at_end,
+                .at = text, .out = codes, .lines = parser->lines, .spans = spans};
     const uint8_t *parsed = text;
     uint8_t *written = codes;
-    int64_t ends_before = parser->records - parser->in_record;
+    int64_t ended_before = ended_records(parser);
     while (c.at < c.end && parser->records < parser->record_limit) {
         outcome result;
         if (parser->format == FORMAT_FASTQ) {
             result = fastq_step(&c);
         } else { /* a copy keeps `c` in registers on the FASTQ path */
             cursor copy = c;
-            result = parser->format == FORMAT_UNKNOWN ? first_step(&copy)
-                     : parser->whole_records          ? whole_fasta_step(&copy)
-                                                      : fasta_step(&copy);
+            result = step_outside_fastq(&copy);
             c = copy;
         }
         if (result != DONE) break;
-        parsed = c.at, written = c.out, parser->lines = c.lines;
+        parsed = c.at;
+        written = c.out;
+        parser->lines = c.lines;
     }
     if (at_end && parser->in_record && parsed == c.end) {
         *written++ = CODE_END;
         parser->in_record = false;
     }
+    int64_t end_codes = ended_records(parser) - ended_before;
     parser->code_count = written - codes;
-    parser->letters += parser->code_count - (parser->records - parser->in_record - ends_before);
+    parser->letters += parser->code_count - end_codes;
     return parsed - text;
 }
 
 /* Copies each span without its blanks and line ends, and without comment lines if asked. */
 void squeeze_spans(const uint8_t *text, const int64_t *starts, const int64_t *stops, int64_t count,
                    bool has_comments, uint8_t *data, int64_t *offsets) {
-    int64_t size = offsets[0] = 0;
-    for (int64_t i = 0; i < count; offsets[++i] = size) {
-        bool comment = false;
+    int64_t size = 0;
+    offsets[0] = 0;
+    for (int64_t i = 0; i < count; i++) {
+        bool in_comment = false;
         for (int64_t at = starts[i]; at < stops[i]; at++) {
-            comment = text[at] != '\n' && (comment || (has_comments && text[at] == ';'));
-            data[size] = text[at];
-            size += text[at] > ' ' && text[at] <= '~' && !comment;
+            uint8_t byte = text[at];
+            if (byte == '\n') in_comment = false;
+            if (byte == ';' && has_comments) in_comment = true;
+            if (byte > ' ' && byte <= '~' && !in_comment) data[size++] = byte;
         }
+        offsets[i + 1] = size;
     }
 }

@@ -9,29 +9,44 @@ from dataclasses import replace
 from ...dht.rma.team import Team
 from ...dht.store.paths import PathLike, discard, unfinished, writing_file
 from ...errors import InputError
+from . import streams
 from .sources import Access, Source, inspect
+
+_COPY_BYTES = 1 << 20
 
 
 @contextmanager
 def rereadable(team: Team, sources: list[Source], tmp_dir: PathLike | None) -> Iterator[list[Source]]:
     """Collective: the same sources, with each pipe's text in a file of rank 0's until the block ends."""
+    if not any(source.access is Access.PIPE for source in sources):
+        yield sources
+        return
     with ExitStack() as cleanup:
+        yield team.from_first(lambda: _save_pipes(team, sources, tmp_dir, cleanup))
 
-        def save() -> list[Source]:
-            pipes = {i: source.text(1 << 20) for i, source in enumerate(sources) if source.access is Access.PIPE}
-            with writing_file(tmp_dir or tempfile.gettempdir()):
-                paths = {i: _temporary(tmp_dir, cleanup) for i in pipes}
-                while pipes:  # in turns, since one program may be writing to them all
-                    for i, chunks in list(pipes.items()):
-                        if (chunk := next(chunks, None)) is None:
-                            del pipes[i]
-                        elif chunk:
-                            with open(paths[i], "ab") as file:
-                                file.write(chunk)
-                        team.poll()
-            return [_saved(source, paths[i]) if i in paths else source for i, source in enumerate(sources)]
 
-        yield team.from_first(save) if any(source.access is Access.PIPE for source in sources) else sources
+def _save_pipes(team: Team, sources: list[Source], tmp_dir: PathLike | None, cleanup: ExitStack) -> list[Source]:
+    pipes = {index: source for index, source in enumerate(sources) if source.access is Access.PIPE}
+    with writing_file(tmp_dir or tempfile.gettempdir()):
+        paths = {index: _temporary(tmp_dir, cleanup) for index in pipes}
+        _copy_in_turns(team, {paths[index]: pipe.text(_COPY_BYTES) for index, pipe in pipes.items()})
+    saved = list(sources)
+    for index, pipe in pipes.items():
+        saved[index] = _saved(pipe, paths[index])
+    return saved
+
+
+def _copy_in_turns(team: Team, texts: dict[str, streams.Chunks]) -> None:
+    """Append each text to its file. They take turns, since one program may be writing to all the pipes."""
+    while texts:
+        for path, chunks in list(texts.items()):
+            chunk = next(chunks, None)
+            if chunk is None:
+                del texts[path]
+            elif chunk:
+                with open(path, "ab") as file:
+                    file.write(chunk)
+            team.poll()
 
 
 def _temporary(tmp_dir: PathLike | None, cleanup: ExitStack) -> str:

@@ -9,12 +9,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...dht.local.native import kernels
-from . import streams
+from . import decompression, streams
 from .parse import FASTA, FASTQ, ParseError, Parser
 from .sources import Access, Piece, Source
 
 _TRIAL_RECORDS = 8  # this many must parse from a line that starts with @, or it was a line of qualities
-_MOST_TRIALS = 200
+_MOST_TRIALS = 200  # a file that fails so often is malformed
+_LONGEST_SEARCH = 256 << 20  # bytes in which a line that starts with @ is looked for
+_BLOCK_SEARCH = 1 << 18  # bytes that hold two whole BGZF blocks, wherever they start
+_SMALL_CHUNK = 4096  # of the text after the range, of which little is wanted
 _LINE_COUNT_LIMIT = 1 << 30  # further into a file, counting lines for a message would take too long
 
 
@@ -30,47 +33,49 @@ class Boundary:
 
 
 class TextRange:
+    """The text from the boundary `first` to the boundary `last`."""
+
     def __init__(self, source: Source, piece: Piece, block_bytes: int, whole_records: bool) -> None:
-        self._source, self._size, self._whole_records = source, block_bytes, whole_records
-        self.first, self._last = self._boundary(piece.start), self._boundary(piece.stop)
+        self._source = source
+        self._block_bytes = block_bytes
+        self._whole_records = whole_records
+        self.first = self._boundary(piece.start)
+        self.last = self._boundary(piece.stop)
 
     def chunks(self) -> streams.Chunks:
-        """The text between the two boundaries."""
-        skip = self.first.skip
-        for chunk in self._through_last():
-            yield chunk[skip:]
-            skip = max(0, skip - len(chunk))
+        return streams.without_first(self._through_last(), self.first.skip)
 
     def beyond(self) -> streams.Chunks:
         """The text after the range, in small chunks."""
-        skip = self._last.skip
-        for chunk in self._text(self._last.cut, size=4096):
-            yield chunk[skip:]
-            skip = max(0, skip - len(chunk))
+        return streams.without_first(self._text(self.last.cut, size=_SMALL_CHUNK), self.last.skip)
 
     def ends_the_file(self) -> bool:
         return not any(self.beyond())
 
     def place(self, error: ParseError) -> str:
-        if self.first.cut > _LINE_COUNT_LIMIT:
-            offset = self.first.skip + error.byte
-            if self._source.access is Access.PLAIN:
-                return f"byte {self.first.cut + offset:,}"
-            return f"byte {offset:,} of the text from the block at byte {self.first.cut:,}"
-        before = sum(chunk.count(b"\n") for chunk in self._text(0, self.first.cut))
-        skipped = sum(chunk.count(b"\n") for chunk in _at_most(self._text(self.first.cut), self.first.skip))
-        return f"line {before + skipped + error.line}"
+        """Where in the file an error in `chunks` lies."""
+        cut = self.first.cut
+        if cut <= _LINE_COUNT_LIMIT:
+            before_cut = _count_lines(self._text(0, cut))
+            skipped = _count_lines(_at_most(self._text(cut), self.first.skip))
+            return f"line {before_cut + skipped + error.line}"
+        offset = self.first.skip + error.byte
+        if self._source.access is Access.PLAIN:
+            return f"byte {cut + offset:,}"
+        return f"byte {offset:,} of the text from the block at byte {cut:,}"
 
     def _through_last(self) -> streams.Chunks:
-        yield from self._text(self.first.cut, self._last.cut)
-        yield from _at_most(self._text(self._last.cut), self._last.skip)
+        yield from self._text(self.first.cut, self.last.cut)
+        yield from _at_most(self._text(self.last.cut), self.last.skip)
 
     def _text(self, start: int, stop: int = sys.maxsize, size: int = 0) -> streams.Chunks:
-        path, size = self._source.path, size or self._size
+        """The text between two cuts."""
+        path = self._source.path
+        size = size or self._block_bytes
         if self._source.access is Access.PLAIN:
             return streams.file_chunks(path, size, start, stop)
         raw = streams.file_chunks(path, min(size, streams.HEAD_BYTES), start, stop)
-        return streams.decompress(path, "gzip", raw, size, start)
+        return decompression.decompress(self._source.name, "gzip", raw, size, start)
 
     def _boundary(self, offset: int) -> Boundary:
         if offset in (0, self._source.size):
@@ -80,57 +85,85 @@ class TextRange:
         if self._source.format == FASTQ:
             return Boundary(cut, _fastq_start(text))
         if self._source.format == FASTA and self._whole_records:
-            return Boundary(cut, _after(text, b"\n>", sys.maxsize)[0])
+            skip, _ = _line_start(text, b"\n>", sys.maxsize)
+            return Boundary(cut, skip)
         # No header is this long, so a line that goes on for longer is sequence, and can be cut anywhere.
-        skip, found = _after(text, b"\n", kernels.HEADER_LIMIT)
+        skip, found = _line_start(text, b"\n", kernels.HEADER_LIMIT)
         return Boundary(cut, skip, in_line=not found)
 
     def _next_block(self, offset: int) -> int:
         """The first header from `offset` on whose block is followed by another, or by the end."""
-        raw = streams.head_of(streams.file_chunks(self._source.path, 1 << 18, offset), 1 << 18)
-        for header in streams.BGZF_HEADER.finditer(raw):
-            end = header.start() + int.from_bytes(header[1], "little") + 1
-            if offset + end == self._source.size or streams.BGZF_HEADER.match(raw, end):
+        size = self._source.size
+        raw = streams.head_of(streams.file_chunks(self._source.path, _BLOCK_SEARCH, offset), _BLOCK_SEARCH)
+        for header in decompression.BGZF_HEADER.finditer(raw):
+            end = decompression.end_of_bgzf_block(header)
+            if offset + end == size or decompression.BGZF_HEADER.match(raw, end):
                 return offset + header.start()
-        if offset + len(raw) < self._source.size:
+        if offset + len(raw) < size:
             raise NotSplittable
-        return self._source.size
+        return size
+
+
+def _count_lines(chunks: streams.Chunks) -> int:
+    return sum(chunk.count(b"\n") for chunk in chunks)
 
 
 def _at_most(chunks: streams.Chunks, size: int) -> Iterator[bytes]:
-    while size > 0 and (chunk := next(chunks, None)) is not None:
+    """The first `size` bytes. No chunk is taken beyond those."""
+    while size > 0:
+        chunk = next(chunks, None)
+        if chunk is None:
+            return
         yield chunk[:size]
         size -= len(chunk)
 
 
-def _after(text: streams.Chunks, pattern: bytes, limit: int) -> tuple[int, bool]:
-    """The offset past the newline that starts `pattern`, and True; or how far the search went."""
-    passed, held = 0, b""
+def _line_start(text: streams.Chunks, pattern: bytes, limit: int) -> tuple[int, bool]:
+    """The offset past the newline that starts `pattern`, and True; or how far the search went, and False."""
+    passed = 0
+    last_byte = b""  # of the chunk before, since the pattern may lie across two
     for chunk in _at_most(text, limit):
-        if (at := (held + chunk).find(pattern)) >= 0:
-            return passed - len(held) + at + 1, True
-        passed, held = passed + len(chunk), chunk[-1:] or held
+        at = (last_byte + chunk).find(pattern)
+        if at >= 0:
+            return passed - len(last_byte) + at + 1, True
+        passed += len(chunk)
+        last_byte = chunk[-1:] or last_byte
     return passed, False
 
 
 def _fastq_start(chunks: streams.Chunks) -> int:
-    text, ended, searched, trials = b"", False, 0, 0
+    """The offset of the first line from which records parse, or of the end if there is none."""
+    text = b""
+    ended = False
+    searched = 0  # no record starts before this
+    trials = 0
     while trials < _MOST_TRIALS:
-        start = text.find(b"\n@", searched) + 1
-        if start:
-            parser = Parser(format=FASTQ)
-            parser.state.record_limit = _TRIAL_RECORDS
-            try:
-                parser.feed(text[start:], at_end=ended)
-            except ParseError:
-                searched, trials = start, trials + 1
+        newline = text.find(b"\n@", searched)
+        if newline >= 0:
+            start = newline + 1
+            records = _count_records(text[start:], ended)
+            if records is None:
+                searched = start
+                trials += 1
                 continue
-            if ended or parser.state.records == _TRIAL_RECORDS:
+            if ended or records == _TRIAL_RECORDS:
                 return start
         elif ended:
             return len(text)
-        elif len(text) - searched > 256 * kernels.HEADER_LIMIT:
+        elif len(text) - searched > _LONGEST_SEARCH:
             break
-        more = streams.head_of(chunks, max(len(text), 1))
-        text, ended = text + more, not more
+        more = streams.head_of(chunks, max(len(text), 1))  # doubling bounds what is parsed again
+        text += more
+        ended = not more
     raise NotSplittable
+
+
+def _count_records(text: bytes, at_end: bool) -> int | None:
+    """How many whole FASTQ records the text starts with, up to `_TRIAL_RECORDS`. None if it is not FASTQ."""
+    parser = Parser(format=FASTQ)
+    parser.state.record_limit = _TRIAL_RECORDS
+    try:
+        parser.feed(text, at_end)
+    except ParseError:
+        return None
+    return int(parser.state.records)

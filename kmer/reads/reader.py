@@ -3,8 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -15,37 +14,28 @@ from ...dht.rma.mpi import MPI
 from ...dht.rma.stacks import Stacks
 from ...dht.rma.team import Team
 from ...errors import InputError
-from .parse import END, FASTA, FASTQ, Fields, ParseError, Parser, guess_phred, phred_offset, refuse_other_formats
-from .ranges import NotSplittable, TextRange
-from .sources import Access, Piece, Source, need_reads, pieces_of, stream_readers
+from . import qualities
+from .batches import PieceReader, Records
+from .parse import FASTQ, Fields
+from .ranges import NotSplittable
+from .sources import SPLITTABLE, Access, Piece, Source, need_reads, pieces_of, stream_readers
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_SEPARATOR = np.array([END], np.uint8)
-_HELPER_DEPTH = 4
-_PIPE_HEAD_BYTES = 1 << 20  # a wrong guess about a pipe cannot be put right, so it rests on more
+_HELPER_DEPTH = 4  # batches that may wait on a helper's stack
+_OVERLAP_ROOM = 512  # codes that a batch may carry over from the one before: more than any k
+_REST_AFTER_REFUSAL = 8  # batches to keep before asking a helper again that has a stream of its own
+_DNA_SHRINKS = 4  # about so many bytes of text come from a compressed byte; only progress rests on it
 
-
-@dataclass(frozen=True)
-class Records:
-    """Whole reads, each followed by END. The arrays are valid until the next batch is asked for."""
-
-    codes: Array
-    piece: Piece
-    first: int  # how many reads of the piece came before
-    count: int
-    phred: int
-    fields: Fields | None
-
-    def locate(self, positions: Array) -> tuple[Array, Array]:
-        """For ascending positions among the codes: which read of the batch, and how far into it."""
-        ends = np.flatnonzero(self.codes == END)
-        reads = np.repeat(np.arange(len(ends)), np.diff(positions.searchsorted(ends), prepend=0))
-        return reads, positions - np.append(0, ends + 1)[reads]
-
-
-_NO_RECORDS = Records(_SEPARATOR[:0], Piece(-1, 0, 0), 0, 0, 33, Fields(Ragged.of([]), Ragged.of([]), None))
+_NO_RECORDS = Records(
+    codes=np.empty(0, np.uint8),
+    piece=Piece(index=-1, start=0, stop=0),
+    first=0,
+    count=0,
+    phred=33,
+    fields=Fields(Ragged.of([]), Ragged.of([]), None),
+)
 
 
 class _WrongGuess(Exception):
@@ -57,13 +47,16 @@ class Reader:
 
     def __init__(self, team: Team, sources: list[Source], min_quality: int = 0, phred: int | None = None) -> None:
         need_reads(sources)
-        self.team, self.sources = team, [replace(s, phred=phred) if phred else s for s in sources]
-        self.min_quality, self._phred_given = min_quality, phred is not None
-        self.reads = self.bases = 0  # of all ranks, after a pass
-        self.read_counts: dict[Piece, int] = {}  # of this rank
+        self.team = team
+        self.sources = [replace(source, phred=phred or source.phred) for source in sources]
+        self.min_quality = min_quality
+        self._phred_given = phred is not None
+        self._offsets_logged = False
+        # Of all ranks, after a pass:
+        self.reads = 0
+        self.bases = 0
         self.has_qualities = False
-        self._logged = False
-        self._begin()
+        self._begin_pass()
 
     def run(self, job: Callable[[], T]) -> T:
         """Run a job that reads the inputs, and again if a guess about them proves wrong."""
@@ -72,41 +65,48 @@ class Reader:
                 with self.team.together():
                     return job()
             except NotSplittable:
-                splittable = (Access.PLAIN, Access.BGZF)
-                self.sources = [replace(s, access=Access.STREAM) if s.access in splittable else s for s in self.sources]
+                self.sources = [_unsplit(source) for source in self.sources]
                 reason = "a file among the inputs is malformed or cannot be split"
             except _WrongGuess:
                 reason = "the Phred offset is not what the first reads suggested: give --phred"
-            if pipes := [source.name for source in self.sources if source.access is Access.PIPE]:
-                raise InputError(f"{pipes[0]}: a pipe cannot be read again, and {reason}")
+            for source in self.sources:
+                if source.access is Access.PIPE:
+                    raise InputError(f"{source.name}: a pipe cannot be read again, and {reason}")
 
     def codes(self, k: int) -> Iterator[Array]:
         """Batches in which every k-mer of the reads lies exactly once with a code on both sides.
 
         A rank that reads a stream passes batches to ranks that have nothing else to do.
         """
-        self._begin()
-        batches = (batch for batch in self._each(lambda piece: self._codes_of(piece, k + 1)) if len(batch) > k + 1)
+        self._begin_pass()
+        overlap = k + 1
+        batches = (batch.codes for batch in self._own_batches(overlap) if len(batch.codes) > overlap)
         readers = sorted(set(stream_readers(self.sources, self.team.size).values()))
-        yield from self._sharing(batches, readers) if readers and self.team.size > 1 else batches
-        self._finish()
+        if readers and self.team.size > 1:
+            yield from _shared(self.team, batches, readers)
+        else:
+            yield from batches
+        self._end_pass()
 
     def own_codes(self, k: int) -> Iterator[tuple[Piece, Array]]:
         """The batches of `codes`, each with its piece, and none passed to another rank or left out for being short."""
-        self._begin()
-        for batch in self._each(lambda piece: self._parse(piece, k + 1, fields=False)):
+        self._begin_pass()
+        for batch in self._own_batches(overlap=k + 1):
             yield batch.piece, batch.codes
-        self._finish()
+        self._end_pass()
 
     def records(self, *, fields: bool = False, in_step: bool = False) -> Iterator[Records]:
         """This rank's reads, whole. `first_numbers` gives their places in the input.
 
         With `in_step`, all ranks get equally many batches, some empty, so the loop's body can be collective.
         """
-        self._begin()
-        batches = self._each(lambda piece: self._records_of(piece, fields))
-        yield from self.team.in_step(batches, _NO_RECORDS) if in_step else batches
-        self._finish()
+        self._begin_pass()
+        batches = (batch for batch in self._own_batches(overlap=0, fields=fields) if batch.count)
+        if in_step:
+            yield from self.team.in_step(batches, _NO_RECORDS)
+        else:
+            yield from batches
+        self._end_pass()
 
     def first_numbers(self) -> dict[Piece, int]:
         """Collective, a pass of its own: `piece_numbers`."""
@@ -115,147 +115,152 @@ class Reader:
 
     def piece_numbers(self) -> dict[Piece, int]:
         """Collective, after a pass: the number, across all inputs in order, of each piece's first read."""
-        counts = {piece: count for part in self.team.allgather(self.read_counts) for piece, count in part.items()}
-        ordered = sorted(counts, key=lambda piece: (piece.index, piece.start))
-        numbers = np.cumsum([0] + [counts[piece] for piece in ordered]).tolist()
-        return {_NO_RECORDS.piece: 0, **dict(zip(ordered, numbers, strict=False))}
+        counts: dict[Piece, int] = {}
+        for counts_of_rank in self.team.allgather(self.read_counts):
+            counts.update(counts_of_rank)
+        numbers = {_NO_RECORDS.piece: 0}
+        reads_before = 0
+        for piece in sorted(counts, key=lambda piece: (piece.index, piece.start)):
+            numbers[piece] = reads_before
+            reads_before += counts[piece]
+        return numbers
 
-    def _begin(self) -> None:
-        self.read_counts, self._own_bases = {}, 0
-        # By source: the greatest quality, the negated least, and the offset assumed.
-        self._evidence = np.tile(np.array([0, -255, 0]), (len(self.sources), 1))
+    def _begin_pass(self) -> None:
+        """Forget what this rank has seen."""
+        self.read_counts: dict[Piece, int] = {}
+        self._own_bases = 0
+        self._bytes_read = 0
+        self._bytes_to_read = 0
+        # For each source: the extremes of its quality characters, and the offset that they were read with.
+        self._least_quality = np.full(len(self.sources), 255)
+        self._greatest_quality = np.zeros(len(self.sources), int)
+        self._assumed_offset = np.zeros(len(self.sources), int)
 
-    def _each(self, read: Callable[[Piece], Iterator[T | None]]) -> Iterator[T]:
-        """The batches of this rank's pieces. Pipes take turns, since one program may be writing to them all."""
+    def _own_batches(self, overlap: int, fields: bool = False) -> Iterator[Records]:
         pieces = pieces_of(self.sources, self.team.rank, self.team.size)
-        is_pipe = [self.sources[piece.index].access is Access.PIPE for piece in pieces]
-        self._bytes_read, self._bytes_to_read = 0, sum(piece.stop - piece.start for piece in pieces)
-        groups = [[p for p, pipe in zip(pieces, is_pipe, strict=True) if pipe]]
-        for group in groups + [[p] for p, pipe in zip(pieces, is_pipe, strict=True) if not pipe]:
-            turns = deque(map(read, group))
-            while turns:
-                for batch in turns[0]:
-                    self.team.poll()
-                    if batch is not None:
-                        yield batch
-                    turns.rotate(-1)
-                    break
-                else:
-                    turns.popleft()
+        self._bytes_to_read = sum(piece.stop - piece.start for piece in pieces)
+        pipes = [piece for piece in pieces if self.sources[piece.index].access is Access.PIPE]
+        files = [piece for piece in pieces if self.sources[piece.index].access is not Access.PIPE]
+        # Pipes take turns, since one program may be writing to them all.
+        yield from self._in_turns([self._read(pipe, overlap, fields) for pipe in pipes])
+        for file in files:
+            yield from self._in_turns([self._read(file, overlap, fields)])
 
-    def _sharing(self, batches: Iterator[Array], readers: list[int]) -> Iterator[Array]:
-        """Each reader has helpers of its own, so every stack has one sender and no push ever waits."""
-        team = self.team
-        stacks = Stacks(team, 2 * team.tuning.block_bytes + 512, _HELPER_DEPTH)
-        helpers: deque[int] = deque()
-        if team.rank in readers:
-            place = readers.index(team.rank)
-            helpers += sorted(set(range(team.size)) - set(readers))[place :: len(readers)]
-            helpers += [readers[place - 1]] if len(readers) > 1 else []
-        rest = 0  # batches to keep before asking again, after a refusal
-        for batch in batches:
-            rest -= 1
-            if helpers and rest < 0 and len(batch) <= stacks.frame_bytes:
-                helpers.rotate(-1)
-                if stacks.has_room(helpers[-1]):
-                    stacks.push([helpers[-1]], [batch])
-                    team.meter.count("batches passed on")
-                    continue
-                rest = 8 if helpers[-1] in readers else 0
-            yield batch
-        for _ in chain(team.until_all_arrive(), [None]):
-            yield from (frame for _, frame in stacks.arrivals())
-        stacks.window.free()
-
-    def _codes_of(self, piece: Piece, overlap: int) -> Iterator[Array | None]:
-        yield from (batch.codes if batch else None for batch in self._parse(piece, overlap, fields=False))
-
-    def _records_of(self, piece: Piece, fields: bool) -> Iterator[Records | None]:
-        yield from (batch if batch and batch.count else None for batch in self._parse(piece, 0, fields))
-
-    def _parse(self, piece: Piece, overlap: int, fields: bool) -> Iterator[Records | None]:
-        """With an `overlap`, a batch starts with that many of the previous one's codes; without, reads are whole."""
-        source, size = self.sources[piece.index], self.team.tuning.block_bytes
-        parser = Parser(whole_records=not overlap, fields=fields)
-        part, before, phred = None, _SEPARATOR if overlap else None, source.phred
-        if source.access is Access.PARQUET:
-            from .parquet_reads import parquet_text
-
-            chunks = parquet_text(source.path, piece.start, size, names=fields)
-        elif source.access in (Access.PLAIN, Access.BGZF):
-            part = TextRange(source, piece, size, whole_records=not overlap)
-            chunks, parser.state.format = part.chunks(), source.format
-            if overlap and source.format == FASTA and piece.start:  # perhaps in the middle of a record
-                before, parser.state.in_record, parser.state.in_line = (_SEPARATOR[:0], True, part.first.in_line)
-        else:
-            chunks = source.text(size)
-        if source.access is Access.PIPE:
-            head = b""
-            while len(head) < _PIPE_HEAD_BYTES and (chunk := next(chunks, None)) is not None:
-                head += chunk
-                yield None
-            refuse_other_formats(source.name, head)
-            chunks, phred = chain([head], chunks), phred or guess_phred(head)
-        assert phred is not None
-        parser.state.voting_quality = min(127, phred + self.min_quality) if self.min_quality else 0
-        reads_on = bool(part and overlap and source.format == FASTA and not part.ends_the_file())
-        try:
-            for block in chain(parser.blocks(chunks, size), [] if reads_on else [None]):
-                if block == b"":
-                    yield None
-                    continue
-                first = parser.state.records
-                codes = parser.feed(block or b"", block is None, before)
-                self._advance(source, len(block or b""))
-                before = codes[-overlap:].copy() if overlap else None
-                yield Records(codes, piece, first, parser.state.records - first, phred, parser.fields)
-            self.read_counts[piece] = parser.state.records
-            self._own_bases += parser.state.letters
-            if reads_on:
-                assert part is not None and before is not None
-                yield Records(self._read_on(parser, part, before, overlap), piece, 0, 0, phred, None)
-        except ParseError as error:
-            if part and error.cut_short and not part.ends_the_file():
-                raise NotSplittable from None
-            place = part.place(error) if part else f"line {error.line}"
-            if source.access is Access.PARQUET:
-                place = f"row group {piece.start}, read {parser.state.records + 1}"
-            raise InputError(f"{source.name}: {place}: {error.cause}") from None
-        found = parser.state.greatest_quality, -parser.state.least_quality, phred
-        self._evidence[piece.index] = np.maximum(self._evidence[piece.index], found)
-
-    def _read_on(self, parser: Parser, part: TextRange, before: Array, overlap: int) -> Array:
-        """The overlap with the next rank, whose range may start in the middle of a FASTA record."""
-        codes, start = before, len(before)
-        for chunk in chain(part.beyond(), [None]):
-            codes = parser.feed(chunk or b"", chunk is None, codes.copy())
-            if len(codes) >= start + overlap:
-                break
-        return codes[: start + overlap]
-
-    def _advance(self, source: Source, text_bytes: int) -> None:
-        if source.access in (Access.PLAIN, Access.BGZF, Access.STREAM):
-            self._bytes_read += text_bytes // (1 if source.access is Access.PLAIN else 4)  # DNA shrinks about 4x
-            self.team.meter.advance(self._bytes_read, self._bytes_to_read)
-
-    def _finish(self) -> None:
-        self.reads, self.bases = self.team.sums(sum(self.read_counts.values()), self._own_bases)
-        wrong = False
-        for i, (greatest, least, assumed) in enumerate(self.team.allreduce(self._evidence, MPI.MAX).tolist()):
-            source = self.sources[i]
-            if not greatest:
+    def _in_turns(self, streams: list[Iterator[Records | None]]) -> Iterator[Records]:
+        """A batch from each stream in turn, with MPI served in between."""
+        turns = deque(streams)
+        while turns:
+            stream = turns.popleft()
+            try:
+                batch = next(stream)
+            except StopIteration:
                 continue
+            turns.append(stream)
+            self.team.poll()
+            if batch is not None:
+                yield batch
+
+    def _read(self, piece: Piece, overlap: int, fields: bool) -> Iterator[Records | None]:
+        """A piece's batches. Then its totals are booked."""
+        index = piece.index
+        source = self.sources[index]
+        reading = PieceReader(
+            source,
+            piece,
+            block_bytes=self.team.tuning.block_bytes,
+            overlap=overlap,
+            fields=fields,
+            min_quality=self.min_quality,
+            on_text=lambda size: self._show_progress(source, size),
+        )
+        yield from reading.batches()
+        self.read_counts[piece] = reading.reads
+        self._own_bases += reading.bases
+        least, greatest = reading.qualities
+        self._least_quality[index] = min(self._least_quality[index], least)
+        self._greatest_quality[index] = max(self._greatest_quality[index], greatest)
+        self._assumed_offset[index] = reading.phred
+
+    def _show_progress(self, source: Source, text_bytes: int) -> None:
+        if source.access is Access.PLAIN:
+            self._bytes_read += text_bytes
+        elif source.access in (Access.BGZF, Access.STREAM):
+            self._bytes_read += text_bytes // _DNA_SHRINKS
+        else:
+            return
+        self.team.meter.advance(self._bytes_read, self._bytes_to_read)
+
+    def _end_pass(self) -> None:
+        """Collective: add up what the ranks have seen, and check each Phred offset against the whole file."""
+        team = self.team
+        self.reads, self.bases = team.sums(sum(self.read_counts.values()), self._own_bases)
+        least = team.allreduce(self._least_quality, MPI.MIN)
+        greatest = team.allreduce(self._greatest_quality, MPI.MAX)
+        assumed = team.allreduce(self._assumed_offset, MPI.MAX)
+        guessed_wrong = False
+        for index in np.flatnonzero(greatest):
+            source = self.sources[index]
+            offset = self._true_offset(source, int(least[index]), int(greatest[index]), int(assumed[index]))
+            self.sources[index] = replace(source, phred=offset, format=FASTQ)
             self.has_qualities = True
-            if self._phred_given and assumed == 64 and -least < ord(";"):
-                raise InputError(f"{source.name}: it has the quality {chr(-least)!r}, so it is not Phred+64")
-            known = self._phred_given or source.access is Access.PARQUET
-            phred = assumed if known else phred_offset(-least, greatest)
-            wrong |= phred != assumed
-            self.sources[i] = replace(source, phred=phred, format=FASTQ)
-        if wrong and self.min_quality:
+            if offset != assumed[index]:
+                guessed_wrong = True
+        if not self.min_quality or self._phred_given:
+            return
+        if guessed_wrong:
             raise _WrongGuess
-        if self.min_quality and not self._logged and not self._phred_given and self.team.rank == 0:
-            for source in self.sources:
-                if source.format == FASTQ:
-                    log.info("%s: qualities are Phred+%d", source.name, source.phred)
-        self._logged = True
+        if team.rank == 0 and not self._offsets_logged:
+            self._log_offsets()
+        self._offsets_logged = True
+
+    def _true_offset(self, source: Source, least: int, greatest: int, assumed: int) -> int:
+        if self._phred_given and assumed == 64 and least < qualities.LEAST_OF_64:
+            raise InputError(f"{source.name}: it has the quality {chr(least)!r}, so it is not Phred+64")
+        if self._phred_given or source.access is Access.PARQUET:
+            return assumed
+        return qualities.offset_of(least, greatest)
+
+    def _log_offsets(self) -> None:
+        for source in self.sources:
+            if source.format == FASTQ:
+                log.info("%s: qualities are Phred+%d", source.name, source.phred)
+
+
+def _unsplit(source: Source) -> Source:
+    return replace(source, access=Access.STREAM) if source.access in SPLITTABLE else source
+
+
+def _shared(team: Team, batches: Iterator[Array], readers: list[int]) -> Iterator[Array]:
+    """Collective: the batches that this rank keeps, and then those that one of the `readers` passes to it."""
+    stacks = Stacks(team, 2 * team.tuning.block_bytes + _OVERLAP_ROOM, _HELPER_DEPTH)
+    helpers = deque(_helpers_of(team.rank, readers, team.size))
+    rest = 0  # batches to keep before asking again
+    for batch in batches:
+        if rest > 0:
+            rest -= 1
+        elif helpers and len(batch) <= stacks.frame_bytes:
+            helper = helpers[0]
+            helpers.rotate(-1)
+            if stacks.has_room(helper):
+                stacks.push([helper], [batch])
+                team.meter.count("batches passed on")
+                continue
+            if helper in readers:
+                rest = _REST_AFTER_REFUSAL
+        yield batch
+    for _ in team.until_all_arrive():
+        yield from (frame for _, frame in stacks.arrivals())
+    yield from (frame for _, frame in stacks.arrivals())  # pushed just before their sender arrived
+    stacks.window.free()
+
+
+def _helpers_of(rank: int, readers: list[int], ranks: int) -> list[int]:
+    """Each reader has helpers of its own, so every stack has one sender and no push ever waits."""
+    if rank not in readers:
+        return []
+    place = readers.index(rank)
+    idle = sorted(set(range(ranks)) - set(readers))
+    helpers = idle[place :: len(readers)]
+    if len(readers) > 1:
+        helpers.append(readers[place - 1])  # its stream may end before ours
+    return helpers

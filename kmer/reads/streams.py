@@ -9,20 +9,22 @@ import os
 import re
 import select
 import sys
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any
 
 from ...errors import InputError
+from .decompression import BGZF_HEADER, compression_of, decompress, needing_bgzf_end
 
 Chunks = Iterator[bytes]
 
 STANDARD_INPUT = "-"
 HEAD_BYTES = 1 << 16  # how much of a file is looked at to tell what it is
-BGZF_HEADER = re.compile(rb"\x1f\x8b\x08\x04.{6}\x06\x00BC\x02\x00(..)", re.DOTALL)
-BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+BYTE_ORDER_MARK = codecs.BOM_UTF8
+
+_MAGIC_BYTES = 32  # enough to tell a compression or an encoding
 _MOST_LAYERS = 3  # a download compressed twice is real
+_PIPE_WAIT_MS = 2  # the longest that a silent pipe keeps its reader from MPI
 _LONE_RETURN = re.compile(rb"\r[^\r\n]")
 _WIDE_ENCODINGS = [
     (re.compile(rb"\xff\xfe\0\0|\0\0\xfe\xff"), "utf-32"),
@@ -60,12 +62,13 @@ def pipe_chunks(path: str, size: int) -> Chunks:
             poller = select.poll()
             poller.register(descriptor, select.POLLIN)
             while True:
-                if not poller.poll(2):
+                if not poller.poll(_PIPE_WAIT_MS):
                     yield b""
-                elif chunk := os.read(descriptor, size):
-                    yield chunk
-                else:
+                    continue
+                chunk = os.read(descriptor, size)
+                if not chunk:
                     return
+                yield chunk
         finally:
             os.close(descriptor)
 
@@ -92,126 +95,74 @@ def head_of(chunks: Chunks, size: int = HEAD_BYTES) -> bytes:
             return bytes(done.value)
 
 
-def _gzip() -> Any:
-    from isal import igzip_lib
-
-    return igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
-
-
-def _bzip2() -> Any:
-    import bz2
-
-    return bz2.BZ2Decompressor()
+def without_first(chunks: Chunks, size: int) -> Chunks:
+    """All but the first `size` bytes."""
+    for chunk in chunks:
+        yield chunk[size:]
+        size = max(0, size - len(chunk))
 
 
-def _xz() -> Any:
-    import lzma
-
-    return lzma.LZMADecompressor()
-
-
-def _zstd() -> Any:
-    if sys.version_info >= (3, 14):
-        from compression import zstd
-    else:
-        from backports import zstd
-    return zstd.ZstdDecompressor(options={zstd.DecompressionParameter.window_log_max: 31})  # for --long
+def significant(head: bytes) -> bytes:
+    """The start of a text, past any byte-order mark and white space."""
+    return head.removeprefix(BYTE_ORDER_MARK).lstrip()
 
 
-_COMPRESSIONS: dict[str, tuple[re.Pattern[bytes], Callable[[], Any]]] = {
-    "gzip": (re.compile(rb"\x1f\x8b"), _gzip),
-    "bzip2": (re.compile(rb"BZh[1-9]"), _bzip2),
-    "xz": (re.compile(rb"\xfd7zXZ\0"), _xz),
-    "zstd": (re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"), _zstd),
-}
+def text_of(path: str, raw: Chunks, size: int) -> Chunks:
+    """A whole file's text as UTF-8, with lines that end in LF or CRLF."""
+    name = display_name(path)
+    chunks = raw
+    head = yield from read_head(chunks, _MAGIC_BYTES)
+    for _ in range(_MOST_LAYERS):
+        kind = compression_of(head)
+        if kind is None:
+            break
+        chunks = chain([head], chunks)
+        if BGZF_HEADER.match(head):
+            chunks = needing_bgzf_end(name, chunks)
+        chunks = decompress(name, kind, chunks, size)
+        head = yield from read_head(chunks, _MAGIC_BYTES)
+
+    chunks = chain([head], chunks)
+    encoding = _wide_encoding(head)
+    if encoding is not None:
+        chunks = _to_utf8(name, encoding, chunks)
+
+    head = yield from read_head(chunks, HEAD_BYTES)
+    chunks = chain(in_chunks(head, size), chunks)
+    if _has_old_line_ends(head):
+        chunks = _to_newlines(chunks)
+    yield from chunks
 
 
-def compression_of(head: bytes) -> str | None:
-    return next((kind for kind, (magic, _) in _COMPRESSIONS.items() if magic.match(head)), None)
+def in_chunks(text: bytes, size: int) -> Chunks:
+    return (text[start : start + size] for start in range(0, len(text), size))
 
 
-def decompress(path: str, kind: str, chunks: Chunks, size: int, offset: int = 0) -> Chunks:
-    """The content of any number of members, each checked against its checksum. `offset` is for messages."""
-    magic, new_decompressor = _COMPRESSIONS[kind]
-    member, name = None, display_name(path)
-    held = b""  # the start of a member: some decompressors mishandle a header that comes in pieces
-    for chunk in chain(chunks, [None]):
-        data = held + (chunk or b"")
-        offset, held = offset + len(chunk or b""), b""
-        yield b""
-        while data or (member is not None and not member.needs_input):
-            if member is None:
-                data = data.lstrip(b"\0")  # padding, from xz or from tape blocks
-                if not data or (chunk is not None and len(data) < 1024):
-                    held = data
-                    break
-                if not magic.match(data):
-                    raise InputError(f"{name}: byte {offset - len(data):,}: this is not {kind} data like the rest")
-                member = new_decompressor()
-            try:
-                text = member.decompress(data, size)
-            except MemoryError:
-                raise
-            except Exception as error:  # each library has its own class
-                raise InputError(f"{name}: before byte {offset:,}: the {kind} data is damaged ({error})") from error
-            data, member = (member.unused_data, None) if member.eof else (b"", member)
-            yield text
-    if member is not None:
-        raise InputError(f"{name}: byte {offset:,}: the {kind} data is cut short")
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _WIDE_ENCODINGS:
+        if mark.match(head):
+            return encoding
+    return None
 
 
-def wide_encoding(head: bytes) -> str | None:
-    return next((encoding for mark, encoding in _WIDE_ENCODINGS if mark.match(head)), None)
-
-
-def has_old_line_ends(head: bytes) -> bool:
+def _has_old_line_ends(head: bytes) -> bool:
     return b"\r" in head and _LONE_RETURN.search(head, 0, HEAD_BYTES) is not None
 
 
-def _to_utf8(path: str, encoding: str, chunks: Chunks) -> Chunks:
+def _to_utf8(name: str, encoding: str, chunks: Chunks) -> Chunks:
     try:
         decoder = codecs.getincrementaldecoder(encoding)()
         for chunk in chunks:
             yield decoder.decode(chunk).encode()
         decoder.decode(b"", final=True)
     except UnicodeError as error:
-        raise InputError(f"{display_name(path)}: the {encoding.upper()} text is damaged or cut short") from error
+        raise InputError(f"{name}: the {encoding.upper()} text is damaged or cut short") from error
 
 
 def _to_newlines(chunks: Chunks) -> Chunks:
-    after_return = False
+    after_return = False  # a CRLF may lie across two chunks
     for chunk in chunks:
-        rest = chunk[1:] if after_return and chunk.startswith(b"\n") else chunk
-        after_return = chunk.endswith(b"\r") if chunk else after_return
-        yield rest.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-
-
-def _needing_bgzf_end(path: str, chunks: Chunks) -> Chunks:
-    """A BGZF file cut between two blocks is valid gzip. Only its missing end marker gives it away."""
-    before, last = b"", b""
-    for chunk in chunks:
+        rest = chunk.removeprefix(b"\n") if after_return else chunk
         if chunk:
-            before, last = (before + last)[-HEAD_BYTES:] if len(last) < HEAD_BYTES else last, chunk
-        yield chunk
-    tail = (before + last)[-HEAD_BYTES:]
-    for block in BGZF_HEADER.finditer(tail):
-        if block.start() + int.from_bytes(block[1], "little") + 1 == len(tail) and any(tail[-4:]):
-            raise InputError(f"{display_name(path)}: the BGZF data is cut short: it has no end marker")
-
-
-def text_of(path: str, raw: Chunks, size: int) -> Chunks:
-    """A whole file's text as UTF-8, with lines that end in LF or CRLF."""
-    chunks = raw
-    head = yield from read_head(chunks, 32)
-    for _ in range(_MOST_LAYERS):
-        if not (kind := compression_of(head)):
-            break
-        chunks = chain([head], chunks)
-        chunks = decompress(path, kind, _needing_bgzf_end(path, chunks) if BGZF_HEADER.match(head) else chunks, size)
-        head = yield from read_head(chunks, 32)
-    chunks = chain([head], chunks)
-    if encoding := wide_encoding(head):
-        chunks = _to_utf8(path, encoding, chunks)
-    head = yield from read_head(chunks, HEAD_BYTES)
-    chunks = chain((head[start : start + size] for start in range(0, len(head), size)), chunks)
-    yield from _to_newlines(chunks) if has_old_line_ends(head) else chunks
+            after_return = chunk.endswith(b"\r")
+        yield rest.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

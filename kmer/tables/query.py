@@ -13,7 +13,8 @@ from ...dht.local.routing import Ragged
 from ...errors import InputError
 from .. import kmers
 from ..reads import streams
-from ..reads.parse import END, ParseError, Parser, refuse_other_formats
+from ..reads.other_formats import refuse_other_formats
+from ..reads.parse import END, ParseError, Parser
 from ..reads.sources import Access, Source, inspect, need_reads
 
 _BLOCK_BYTES = 1 << 20

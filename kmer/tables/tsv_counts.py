@@ -13,7 +13,7 @@ from ...dht.values.arrow import from_arrow, strings_from_arrow
 from ...errors import InputError
 from .. import kmers
 from ..reads import streams
-from ..reads.parse import COUNT_LINE, significant
+from ..reads.other_formats import COUNT_LINE
 from ..reads.sources import Access, Source
 
 _BLOCK_BYTES = 8 << 20
@@ -21,7 +21,7 @@ _BLOCK_BYTES = 8 << 20
 
 def k_of(path: str) -> int | None:
     """None if the file is not of this kind."""
-    line = COUNT_LINE.match(significant(streams.head_of(Source(path, Access.STREAM).text(streams.HEAD_BYTES))))
+    line = COUNT_LINE.match(streams.significant(streams.head_of(Source(path, Access.STREAM).text(streams.HEAD_BYTES))))
     return len(line[1]) if line and kmers.SMALLEST_K <= len(line[1]) <= kmers.LARGEST_K else None
 
 

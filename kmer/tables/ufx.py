@@ -16,7 +16,7 @@ from ...errors import InputError
 from .. import kmers
 from ..kmers import Counts
 from ..reads import streams
-from ..reads.parse import BYTE_ORDER_MARK, ParseError, significant
+from ..reads.parse import ParseError
 from ..reads.ranges import TextRange
 from ..reads.sources import Access, Source, pieces_of
 
@@ -31,7 +31,7 @@ def side_letters(masks: Array) -> Ragged:
 
 
 def k_of(source: Source) -> int:
-    k = len(significant(streams.head_of(source.text(streams.HEAD_BYTES))).split(maxsplit=1)[0])
+    k = len(streams.significant(streams.head_of(source.text(streams.HEAD_BYTES))).split(maxsplit=1)[0])
     if not kmers.SMALLEST_K <= k <= kmers.LARGEST_K:
         raise InputError(
             f"{source.name}: its k-mers have {k} bases; k must be from {kmers.SMALLEST_K} to {kmers.LARGEST_K}"
@@ -63,7 +63,7 @@ def _parse(chunks: streams.Chunks, k: int) -> Iterator[tuple[Array, Array]]:
     for chunk in chain(chunks, [b"\n"]):
         text, newline, held = (held + chunk).rpartition(b"\n")
         text += newline
-        if not passed and text.startswith(BYTE_ORDER_MARK):
+        if not passed and text.startswith(streams.BYTE_ORDER_MARK):
             text = b"   " + text[3:]
         room, stopped = len(text) // (k + 4) + 1, np.zeros(1, np.int64)
         nodes, sides = kmers.empty(room, k), np.empty((room, 2), np.uint8)

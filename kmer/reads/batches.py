@@ -1,0 +1,167 @@
+"""One rank's piece of one input, as batches of codes. Nothing here needs MPI.
+
+A batch of None means "nothing yet": a pipe gives one instead of blocking.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from ...dht.local.native import Array
+from ...errors import InputError
+from .other_formats import refuse_other_formats
+from .parse import END, FASTA, Fields, ParseError, Parser
+from .qualities import guess_offset, least_voting_character
+from .ranges import NotSplittable, TextRange
+from .sources import SPLITTABLE, Access, Piece, Source
+
+_SEPARATOR = np.array([END], np.uint8)
+_PIPE_HEAD_BYTES = 1 << 20  # a wrong guess about a pipe cannot be put right, so it rests on more
+
+
+@dataclass(frozen=True)
+class Records:
+    """A batch of reads, each followed by END. The arrays are valid until the next batch is asked for."""
+
+    codes: Array
+    piece: Piece
+    first: int  # how many reads of the piece came before
+    count: int
+    phred: int
+    fields: Fields | None
+
+    def locate(self, positions: Array) -> tuple[Array, Array]:
+        """For ascending positions among the codes: which read of the batch, and how far into it."""
+        ends = np.flatnonzero(self.codes == END)
+        starts = np.append(0, ends + 1)
+        positions_in_each = np.diff(positions.searchsorted(ends), prepend=0)
+        reads = np.repeat(np.arange(len(ends)), positions_in_each)
+        return reads, positions - starts[reads]
+
+
+class PieceReader:
+    """Parses one piece, once.
+
+    With an `overlap`, a batch may end inside a FASTA record, and the next one starts with that many of its
+    codes again. Without, reads are whole. `on_text` hears how many bytes of text each batch came from.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        piece: Piece,
+        *,
+        block_bytes: int,
+        overlap: int,
+        fields: bool,
+        min_quality: int,
+        on_text: Callable[[int], None],
+    ) -> None:
+        self._source = source
+        self._piece = piece
+        self._block_bytes = block_bytes
+        self._overlap = overlap
+        self._min_quality = min_quality
+        self._on_text = on_text
+        self._parser = Parser(whole_records=not overlap, fields=fields)
+        self._range: TextRange | None = None  # where other ranks read the rest of this text
+        self._carried = _SEPARATOR if overlap else _SEPARATOR[:0]  # the codes that the next batch starts with
+        self.phred = source.phred or 0  # the offset assumed; a pipe has none until its head has come
+        self.reads = 0
+        self.bases = 0
+
+    @property
+    def qualities(self) -> tuple[int, int]:
+        """The least and the greatest quality character so far."""
+        return self._parser.qualities
+
+    def batches(self) -> Iterator[Records | None]:
+        """Once they have run out, `reads` and `bases` hold the totals of the piece."""
+        chunks = self._open()
+        if self._source.access is Access.PIPE:
+            head = bytearray()
+            for chunk in chunks:
+                head += chunk
+                yield None
+                if len(head) >= _PIPE_HEAD_BYTES:
+                    break
+            self._inspect_pipe(bytes(head))
+            chunks = chain([bytes(head)], chunks)
+        self._parser.state.voting_quality = least_voting_character(self.phred, self._min_quality)
+        try:
+            yield from self._parse(chunks)
+        except ParseError as error:
+            raise self._explain(error) from None
+
+    def _open(self) -> Iterator[bytes]:
+        source = self._source
+        if source.access is Access.PARQUET:
+            from .parquet_reads import parquet_text  # PyArrow is slow to load
+
+            return parquet_text(source.path, self._piece.start, self._block_bytes, names=self._parser.wants_fields)
+        if source.access not in SPLITTABLE:
+            return source.text(self._block_bytes)
+        self._range = TextRange(source, self._piece, self._block_bytes, whole_records=not self._overlap)
+        self._parser.state.format = source.format
+        if self._cuts_records() and self._piece.start > 0:
+            self._parser.state.in_record = True
+            self._parser.state.in_line = self._range.first.in_line
+            self._carried = _SEPARATOR[:0]
+        return self._range.chunks()
+
+    def _cuts_records(self) -> bool:
+        """Whether the piece may start and end in the middle of a record."""
+        return self._range is not None and self._overlap > 0 and self._source.format == FASTA
+
+    def _inspect_pipe(self, head: bytes) -> None:
+        refuse_other_formats(self._source.name, head)
+        if not self.phred:
+            self.phred = guess_offset(head)
+
+    def _parse(self, chunks: Iterator[bytes]) -> Iterator[Records | None]:
+        for block in self._parser.blocks(chunks, self._block_bytes):
+            yield self._batch(block) if block else None
+        record_goes_on = self._cuts_records() and not self._ends_the_file()
+        if not record_goes_on:
+            yield self._batch(b"", at_end=True)
+        self.reads = self._parser.state.records
+        self.bases = self._parser.state.letters
+        if record_goes_on:
+            yield Records(self._across_the_end(), self._piece, first=0, count=0, phred=self.phred, fields=None)
+
+    def _batch(self, block: bytes, at_end: bool = False) -> Records:
+        first = self._parser.state.records
+        codes = self._parser.feed(block, at_end, self._carried)
+        count = self._parser.state.records - first
+        if self._overlap:
+            self._carried = codes[-self._overlap :].copy()
+        self._on_text(len(block))
+        return Records(codes, self._piece, first, count, self.phred, self._parser.fields)
+
+    def _across_the_end(self) -> Array:
+        """The last codes of this range and the first of the next, for the k-mers that lie in both."""
+        assert self._range is not None
+        wanted = len(self._carried) + self._overlap
+        codes = self._carried
+        for chunk in self._range.beyond():
+            codes = self._parser.feed(chunk, before=codes.copy())
+            if len(codes) >= wanted:
+                return codes[:wanted]
+        codes = self._parser.feed(b"", at_end=True, before=codes.copy())
+        return codes[:wanted]
+
+    def _ends_the_file(self) -> bool:
+        return self._range is None or self._range.ends_the_file()
+
+    def _explain(self, error: ParseError) -> Exception:
+        if error.cut_short and not self._ends_the_file():
+            return NotSplittable()  # it is the range that ends inside a record
+        if self._source.access is Access.PARQUET:
+            place = f"row group {self._piece.start}, read {self._parser.state.records + 1}"
+        elif self._range is not None:
+            place = self._range.place(error)
+        else:
+            place = f"line {error.line}"
+        return InputError(f"{self._source.name}: {place}: {error.cause}")

@@ -1,0 +1,30 @@
+"""Files that people give by mistake, each with what to do about it."""
+
+import re
+
+from ...errors import InputError
+from .streams import significant
+
+COUNT_LINE = re.compile(rb"([ACGTacgt]+)\t\d+[ \r]*(\n|$)")
+
+_SIGNATURE_BYTES = 4096
+_USE_SAMTOOLS = "convert it with `samtools fastq`"
+_ADVICE_BY_SIGNATURE = {
+    rb"BAM\x01": f"this is a BAM file: {_USE_SAMTOOLS}",
+    rb"CRAM[\x01-\x04]": f"this is a CRAM file: {_USE_SAMTOOLS}",
+    rb"@(HD\tVN|SQ\tSN|PG\tID|RG\tID):": f"this is a SAM file: {_USE_SAMTOOLS}",
+    rb"(?i)<(!doctype|html|head|body|\?xml)": "this is an HTML or XML page, not reads: did a download fail?",
+    rb"NCBI\.sra": "this is an SRA archive: convert it with `fasterq-dump`",
+    rb"PK\x03\x04|(?s:.{257})ustar": "this is a zip or tar archive: unpack it first",
+    COUNT_LINE.pattern: "a TSV of counts has no votes, and serves only `query` and `serve`: count to .parquet",
+    rb"PAR1": "Parquet cannot be read compressed or from a pipe",
+}
+
+
+def refuse_other_formats(name: str, head: bytes) -> None:
+    start = significant(head[:_SIGNATURE_BYTES])
+    if start.startswith(b">"):
+        return
+    for signature, advice in _ADVICE_BY_SIGNATURE.items():
+        if re.match(signature, start):
+            raise InputError(f"{name}: {advice}")
