@@ -141,7 +141,7 @@ def test_lists_mixed_formats_and_many_files(comm, tmp):
         (tmp / f"f {i}").write_bytes(gzip.compress(content) if i % 3 else content)
     shared(comm, tmp / "empty", "")
     path = shared(comm, tmp / "list.txt", "# reads\r\nempty\r\n\r\n" + "".join(f"f {i}\r\n" for i in range(500)))
-    resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
     check(comm, tmp, path, expected, "list")
     check(comm, tmp, tmp / "reads.parquet", expected, "mixed parquet")
     with pytest.raises(InputError, match=r"gone: cannot read.*line 2 of .*list\.txt"):

@@ -13,7 +13,7 @@ from ...dht.store.parquet import write_parquet
 from ...dht.store.paths import PathLike, check_parquet_name
 from ...dht.values.arrow import strings_to_arrow
 from .. import kinds
-from ..options import ReadOptions
+from ..options import ReadOptions, checked_options
 from .batches import Records
 from .parse import Fields
 from .reader import Reader
@@ -29,7 +29,7 @@ def convert(
     inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> dict[str, Any]:
     """Collective: write reads as one Parquet file, in their order. Returns the report."""
-    settings = ReadOptions(**options)
+    settings = checked_options("convert", ReadOptions, options)
     check_parquet_name(output)
     with running("convert", comm, settings, output) as job:
         team = job.team

@@ -17,7 +17,7 @@ from ...dht.store.files import Bytes, write_in_order
 from ...dht.store.paths import PathLike
 from ...errors import UsageError
 from ..kmers import LETTERS
-from ..options import check_range
+from ..options import check_range, checked_options
 
 _BASES_PER_BLOCK = 1 << 21  # each block has its own random stream, so the ranks can share them in any way
 _SHORTEST_REPEAT = 100
@@ -51,7 +51,7 @@ class SimulationOptions(JobOptions):
 
 def simulate(output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any) -> Report:
     """Collective: write FASTQ reads, and the genome if asked. The bytes depend on the options alone."""
-    settings = SimulationOptions(**options)
+    settings = checked_options("simulate", SimulationOptions, options)
     with running("simulate", comm, settings, output, settings.genome) as job, job.team.meter.stage("simulate"):
         job.protect([])
         genome = _genome(settings)

@@ -9,6 +9,7 @@ from enum import Enum, auto
 from heapq import heapreplace
 from typing import TYPE_CHECKING
 
+from ...dht.store.agreement import agree_on_paths
 from ...dht.store.paths import PathLike
 from ...errors import InputError, UsageError
 from .. import kinds
@@ -78,6 +79,7 @@ def open_sources(team: "Team", inputs: PathLike | Sequence[PathLike]) -> list[So
     if isinstance(inputs, str | os.PathLike):
         inputs = [inputs]
     paths = [os.fspath(path) for path in inputs]
+    agree_on_paths(team, "inputs", paths)
     if not paths:
         raise UsageError("no input files were given")
     if paths.count(streams.STANDARD_INPUT) > 1:

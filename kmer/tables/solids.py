@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from enum import Enum, auto
 from typing import Any
 
@@ -17,9 +16,11 @@ from ...dht.run.memory import Budget
 from ...dht.store.paths import PathLike, format_of
 from ...errors import InputError, UsageError
 from .. import kmers
-from ..counting import histogram
 from ..counting.bins import BinCounter
 from ..counting.bloom import BloomCounter
+from ..counting.histogram import Histogram
+from ..counting.losses import Losses
+from ..counting.threshold import auto_min_count
 from ..kmers import Counts, Minimizers
 from ..options import DEFAULT_K, DEFAULT_MIN_COUNT, DEFAULT_MIN_QUALITY, CountOptions
 from ..reads.pipes import rereadable
@@ -33,8 +34,6 @@ Parts = Iterator[tuple[Counts, float]]  # each with the share of this rank's tha
 
 _PLACEMENT_OF = {"bins": "minimizer", "bloom": "hash"}  # where each counter leaves its k-mers
 _ARROW_BYTES = 96 << 20  # PyArrow itself, and a row group
-_FEW_SOLID = 0.05  # of the distinct k-mers, and
-_FEW_OCCURRENCES = 0.2  # of their occurrences
 
 
 class Votes(Enum):
@@ -48,6 +47,9 @@ class Votes(Enum):
 class Solids:
     """Creating it is collective, and reads any reads. Then take `parts` or `placed_parts`, once."""
 
+    k: int
+    min_count: int
+
     def __init__(
         self,
         job: Job,
@@ -56,30 +58,27 @@ class Solids:
         votes: Votes,
         format: str | None = None,
     ) -> None:
-        self.team, self._options, self._votes = job.team, options, votes
-        self.stranded, self.has_counts, self.has_qualities = format == "cs267", True, False
-        self.histogram, self._solid = histogram.empty(), 0
+        self.team = job.team
+        self._options = options
+        self._votes = votes
+        self.stranded = format == "cs267"
+        self.has_counts = True
+        self.has_qualities = False
+        self.min_quality = _min_quality(options, votes)
         self.totals: dict[str, int] = {}  # reads, bases and k-mers, where they are known
-        self.min_quality = DEFAULT_MIN_QUALITY if options.min_quality is None else int(options.min_quality)
-        if votes is not Votes.BY_QUALITY:
-            self.min_quality = 0
+        self.histogram = Histogram()  # of all ranks; but while reads are counted, of this rank
+        self.losses = Losses(self.team)
+        self._solid = 0  # k-mers that this rank has given out
+        self._counts_reads = False
+        self._placed = False  # whether each k-mer comes once, and on its owner
+
         sources = open_sources(self.team, inputs)
         job.protect([source.path for source in sources])
-        paths = [path for path in job.outputs if path is not None]
-        arrow = any(source.access is Access.PARQUET for source in sources) or "parquet" in map(format_of, paths)
-        self.budget = Budget(self.team, options.max_memory, _ARROW_BYTES * arrow)
         self.name = sources[0].name + (" and the other inputs" if len(sources) > 1 else "")
-        keeps_pipes = options.counter == "bins" and format is None
-        saving = nullcontext(sources) if keeps_pipes else rereadable(self.team, sources, options.tmp_dir)
-        sources = job.cleanup.enter_context(saving)
-        contents = {source.content for source in sources}
-        self._counted = contents == {Content.READS} and format is None
-        if self._counted:
-            self._parts = self._count(sources)
-        elif Content.TABLE in contents and format is None:
-            self._parts = self._load(sources)
-        else:
-            self._parts = self._read_ufx(sources)
+        self.budget = Budget(self.team, options.max_memory, _ARROW_BYTES if _uses_arrow(job, sources) else 0)
+        if options.counter == "bloom" or format is not None:
+            sources = job.cleanup.enter_context(rereadable(self.team, sources, options.tmp_dir))
+        self._parts = self._open(sources, format)
 
     def need_counts(self) -> None:
         if not self.has_counts:
@@ -99,101 +98,120 @@ class Solids:
 
     def placed_parts(self) -> Parts:
         """Collective: each rank gets the solid k-mers that it owns."""
-        if self._counted and self._options.placement == _PLACEMENT_OF[self._options.counter]:
+        if self._placed:
             yield from self.parts()
             return
         words = kmers.words_for(self.k)
-        seen = None if self._counted else Slots.private(0, words, words)
+        seen = Slots.private(0, words, words)
         for part, share in self.team.in_step(self.parts(), (Counts.none(self.k), 1.0)):
-            if self.team.size > 1:
-                rows = exchange(self.team, records(**vars(part)), self.owners(part.kmers))
-                part = Counts(**{name: np.ascontiguousarray(rows[name]) for name in vars(part)})
-            if seen is not None:
-                seen = self._check_distinct(seen, part.kmers)
-            yield part, share
+            own = self._to_owners(part)
+            if not self._counts_reads:
+                seen = self._check_distinct(seen, own.kmers)
+            yield own, share
 
     def results(self) -> dict[str, Any]:
-        """Collective, once the parts have run out."""
+        """Collective, once the parts have run out. It warns if most k-mers were lost."""
         solid = self.team.sum(self._solid)
         if not self.has_counts:
             return {"k": self.k, "solid_kmers": solid}
-        if self._counted:
-            self.histogram = self.team.allreduce(self.histogram)
-        distinct, seen = int(self.histogram.sum()), self.totals["kmers"]
-        weak = int((self.histogram * np.arange(len(self.histogram)))[: self.min_count].sum())
-        if self.team.rank == 0 and not seen:
-            log.warning("no read has %d bases in a row: there are no k-mers", self.k)
-        elif self.team.rank == 0 and solid < _FEW_SOLID * distinct and seen - weak < _FEW_OCCURRENCES * seen:
-            advice = "for assembled sequences or low coverage, use --min-count 1"
-            log.warning(f"only {solid:,} of {distinct:,} distinct k-mers are solid: {advice}")
+        if self._counts_reads:
+            self.histogram = self.histogram.of_all_ranks(self.team)
+        self.losses.warn(self.histogram, self.k, self.min_count, self.totals)
         return {
             "k": self.k,
             "min_count": self.min_count,
             **self.totals,
-            "distinct_kmers": distinct,
+            "distinct_kmers": self.histogram.distinct(),
             "solid_kmers": solid,
         }
 
+    def _open(self, sources: list[Source], format: str | None) -> Parts:
+        contents = {source.content for source in sources}
+        if format is not None:
+            return self._read_ufx(sources)
+        if contents == {Content.READS}:
+            return self._count(sources)
+        if Content.TABLE in contents:
+            return self._load(sources)
+        return self._read_ufx(sources)
+
+    # From reads
+
     def _count(self, sources: list[Source]) -> Parts:
-        team, options = self.team, self._options
+        options = self._options
         self.k = int(options.k or DEFAULT_K)
-        reader = Reader(team, sources, self.min_quality, options.phred)
-
-        def scan() -> BinCounter | BloomCounter:
-            if options.counter == "bloom":
-                return BloomCounter(reader, self.k, options.min_count == 1, self.budget)
-            return BinCounter(reader, Minimizers.choose(self.k, team.size), self.budget.spare() // 2, options.tmp_dir)
-
-        with team.meter.stage("scan"):
-            counter = reader.run(scan)
+        self._counts_reads = True
+        self._placed = options.placement == _PLACEMENT_OF[options.counter]
+        reader = Reader(self.team, sources, self.min_quality, options.phred)
+        counter = self._scan(reader, keep_singles=options.min_count == 1)
         self.totals = {"reads": reader.reads, "bases": reader.bases, "kmers": counter.total}
         self.has_qualities = reader.has_qualities
-        if options.min_count != "auto":
+        self.losses.note_scan(self.k, reader.bases, counter.total, counter.stretches)
+        if options.min_count == "auto":
+            self.min_count = auto_min_count(self.team, self._histogram_of(counter), self.k)
+            if self.min_count == 1 and options.counter == "bloom":  # its filter has dropped what is now wanted
+                counter = self._scan(reader, keep_singles=True)
+        else:
             self.min_count = int(options.min_count or DEFAULT_MIN_COUNT)
-            return counter.counts(self.min_count, self.histogram)
-        with team.meter.stage("histogram"):
-            own = histogram.empty()
-            for _, share in counter.counts(kmers.LARGEST_COUNT, own, again=True):
-                team.meter.advance(share, 1)
-                team.poll()
-            self._take_valley(team.allreduce(own))
-        if self.min_count == 1 and options.counter == "bloom":  # its filter has dropped what is now wanted
-            with team.meter.stage("scan"):
-                counter = reader.run(lambda: BloomCounter(reader, self.k, True, self.budget))
         return counter.counts(self.min_count, self.histogram)
 
-    def _take_valley(self, counts: Array) -> None:
-        self.min_count = histogram.valley(counts)
-        if self.team.rank == 0:
-            log.info("--min-count auto: taking %d, from the valley of the count histogram", self.min_count)
+    def _scan(self, reader: Reader, keep_singles: bool) -> BinCounter | BloomCounter:
+        def scan() -> BinCounter | BloomCounter:
+            if self._options.counter == "bloom":
+                return BloomCounter(reader, self.k, keep_singles, self.budget)
+            minimizers = Minimizers.choose(self.k, self.team.size)
+            memory = self.budget.spare() // 2  # the rest is for what is made of the k-mers
+            return BinCounter(reader, minimizers, memory, self._options.tmp_dir)
+
+        with self.team.meter.stage("scan"):
+            return reader.run(scan)
+
+    def _histogram_of(self, counter: BinCounter | BloomCounter) -> Histogram:
+        """Collective: count once for the histogram alone, with a threshold that lets no k-mer out."""
+        own = Histogram()
+        with self.team.meter.stage("histogram"):
+            for _, share in counter.counts(kmers.LARGEST_COUNT, own, again=True):
+                self.team.meter.advance(share, 1)
+                self.team.poll()
+            return own.of_all_ranks(self.team)
+
+    # From k-mer files
 
     def _load(self, sources: list[Source]) -> Parts:
         from ...dht.store.parquet import Saved
         from .parquet_counts import KIND, read_counts
 
-        name = next(source.name for source in sources if source.content is Content.TABLE)
+        table = next(source for source in sources if source.content is Content.TABLE)
         if len(sources) > 1:
-            raise UsageError(f"{name}: a k-mer table must be the only input")
-        saved, options = Saved(sources[0].path, KIND), self._options
+            raise UsageError(f"{table.name}: a k-mer table must be the only input")
+        saved = Saved(table.path, KIND)
         details = saved.details
-        self.k, self.totals, self.has_qualities = details["k"], details["totals"], details["has_qualities"]
-        for count, distinct in details["histogram"]:
-            self.histogram[count] = distinct
-        if options.min_count == "auto":
-            self._take_valley(self.histogram)
-        else:
-            self.min_count = int(options.min_count or max(DEFAULT_MIN_COUNT, details["min_count"]))
-        if self._votes is Votes.BY_QUALITY and options.min_quality is None:
+        self.k = details["k"]
+        self.totals = details["totals"]
+        self.has_qualities = details["has_qualities"]
+        self.histogram = Histogram.of_pairs(details["histogram"])
+        self._choose_min_count(default=max(DEFAULT_MIN_COUNT, details["min_count"]))
+        if self._votes is Votes.BY_QUALITY and self._options.min_quality is None:
             self.min_quality = details["min_quality"]
-        self._refuse_reading_options(name)
-        least, quality = details["min_count"], details["min_quality"]
-        if self.min_count < least:
-            raise UsageError(f"{name}: it has no k-mers below count {least}: count with --min-count {self.min_count}")
-        if self._votes is not Votes.NONE and self.has_qualities and self.min_quality != quality:
-            raise UsageError(f"{name}: it has votes at quality {quality}: count with --min-quality {self.min_quality}")
+        self._refuse_reading_options()
+        self._refuse_what_was_not_saved(details["min_count"], details["min_quality"])
         groups = saved.share(self.team)
         parts = read_counts(saved, groups, votes=self._votes is not Votes.NONE)
         return ((part.select(part.counts >= self.min_count), i / len(groups)) for i, part in enumerate(parts, 1))
+
+    def _choose_min_count(self, default: int) -> None:
+        if self._options.min_count == "auto":
+            self.min_count = auto_min_count(self.team, self.histogram, self.k)
+        else:
+            self.min_count = int(self._options.min_count or default)
+
+    def _refuse_what_was_not_saved(self, saved_count: int, saved_quality: int) -> None:
+        if self.min_count < saved_count:
+            advice = f"count with --min-count {self.min_count}"
+            raise UsageError(f"{self.name}: it has no k-mers below count {saved_count}: {advice}")
+        if self._votes is not Votes.NONE and self.has_qualities and self.min_quality != saved_quality:
+            advice = f"count with --min-quality {self.min_quality}"
+            raise UsageError(f"{self.name}: it has votes at quality {saved_quality}: {advice}")
 
     def _read_ufx(self, sources: list[Source]) -> Parts:
         files = [source for source in sources if source.content is Content.UFX]
@@ -203,17 +221,28 @@ class Solids:
                     f"{source.name}: this is not a UFX or CS267 k-mer file, so it cannot be read as or with one"
                 )
         self.k = self.team.from_first(lambda: ufx.k_of(files[0]) if files else DEFAULT_K)
-        self.min_count, self.has_counts = 1, False
-        self._refuse_reading_options(self.name)
+        self.min_count = 1
+        self.has_counts = False
+        self._refuse_reading_options()
         if self.team.rank == 0 and (self._options.min_count, self._options.min_quality) != (None, None):
             log.warning("%s: it has no counts or votes, so --min-count and --min-quality have no effect", self.name)
         return ((part, 0.0) for part in ufx.read_ufx(self.team, files, self.k, self.stranded))
 
-    def _refuse_reading_options(self, name: str) -> None:
+    def _refuse_reading_options(self) -> None:
         if self._options.k not in (None, self.k):
-            raise UsageError(f"{name}: it holds {self.k}-mers, so -k {self._options.k} cannot be honoured")
+            raise UsageError(f"{self.name}: it holds {self.k}-mers, so -k {self._options.k} cannot be honoured")
         if self._options.phred is not None:
-            raise UsageError(f"{name}: it holds k-mers, not reads, so --phred cannot be honoured")
+            raise UsageError(f"{self.name}: it holds k-mers, not reads, so --phred cannot be honoured")
+
+    # Placing
+
+    def _to_owners(self, part: Counts) -> Counts:
+        """Collective: send these k-mers to their owners, and take what the other ranks send."""
+        if self.team.size == 1:
+            return part
+        rows = records(kmers=part.kmers, counts=part.counts, votes=part.votes)
+        own = exchange(self.team, rows, self.owners(part.kmers))
+        return Counts(own["kmers"].copy(), own["counts"].copy(), own["votes"].copy())
 
     def _check_distinct(self, seen: Slots, nodes: Array) -> Slots:
         """A k-mer that came twice would give links that are not mutual."""
@@ -221,6 +250,21 @@ class Solids:
         def refuse(slots: Array, met: Array, again: Array) -> None:
             raise InputError(f"{self.name}: the k-mer {kmers.to_text(again[:1], self.k)[0].decode()} is listed twice")
 
-        while len(nodes := nodes[seen.insert(nodes, combine=refuse) :]):
+        while True:
+            inserted = seen.insert(nodes, combine=refuse)
+            if inserted == len(nodes):
+                return seen
+            nodes = nodes[inserted:]
             seen = seen.grown(self.team.tuning.batch_rows)
-        return seen
+
+
+def _min_quality(options: CountOptions, votes: Votes) -> int:
+    if votes is not Votes.BY_QUALITY:
+        return 0
+    return DEFAULT_MIN_QUALITY if options.min_quality is None else int(options.min_quality)
+
+
+def _uses_arrow(job: Job, sources: list[Source]) -> bool:
+    reads_parquet = any(source.access is Access.PARQUET for source in sources)
+    writes_parquet = any(path is not None and format_of(path) == "parquet" for path in job.outputs)
+    return reads_parquet or writes_parquet
