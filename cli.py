@@ -3,46 +3,49 @@
 import gc
 import os
 import sys
-import traceback
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from .commands import console, launch, run, signals
+from .commands import allocation, console, descriptors, launch, run, signals, verdict
 from .commands.parser import parse
-from .errors import ContigoError, UsageError
+from .commands.verdict import Verdict
+from .dht.store.paths import STANDARD_OUTPUT, writing_file
 
 __all__ = ["main"]
 
-DONE, FAILED, BAD_USAGE, INTERRUPTED = 0, 1, 2, 130
+_OUTPUT_OPTIONS = ("output", "report", "trace", "histogram", "genome")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # imports make many objects, and arrays make no cycles
 
 
 def main() -> NoReturn:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no BLAS is used, and its threads are slow to start
-    gc.set_threshold(50_000)  # imports make many objects, and arrays make no cycles
-    launch.keep_freed_memory()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    allocation.prepare()
     command, options = parse(sys.argv[1:])
-    signals.watch(INTERRUPTED)
+    ranks = None  # a communicator that nothing but the verdict uses
+    outcome = Verdict()
     try:
+        allocation.check_room_to_start()
+        descriptors.plug_closed(options[name] for name in _OUTPUT_OPTIONS if name in options)
         launch.start_ranks(options.pop("n", None))
+        signals.watch(verdict.INTERRUPTED)
         if "server" not in options:
-            launch.start_mpi()
-        with console.reporting(options.pop("quiet", False)) as display:
-            run.COMMANDS[command](options, display)
-        status = DONE
-    except KeyboardInterrupt:
-        status = _fail(INTERRUPTED, "interrupted")
-    except UsageError as error:
-        status = _fail(BAD_USAGE, str(error))
-    except ContigoError as error:
-        status = _fail(FAILED, str(error))
-    except MemoryError:
-        status = _fail(FAILED, "out of memory: set --max-memory below what is free, or use more nodes")
-    except Exception as error:
-        if os.environ.get("CONTIGO_TRACEBACK"):
-            traceback.print_exc()
-        status = _fail(FAILED, f"{type(error).__name__}: {error} (CONTIGO_TRACEBACK=1 shows where)")
-    launch.leave(status)
+            ranks = launch.start_mpi()
+        _run(command, options)
+    except (KeyboardInterrupt, Exception) as error:
+        outcome = Verdict.of(error)
+    if ranks is not None:
+        outcome = verdict.agree(ranks, outcome)
+        ranks.Free()
+        descriptors.hush_launcher()
+    if outcome.message:
+        console.say(outcome.message)
+    if outcome.status == verdict.READER_GONE:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python would try what is buffered again at exit, and complain
+    launch.leave(outcome.status)
 
 
-def _fail(status: int, message: str) -> int:
-    console.say(f"error: {message}" if status != INTERRUPTED else message)
-    return status
+def _run(command: str, options: dict[str, Any]) -> None:
+    with console.reporting(options.pop("quiet", False)) as display:
+        run.COMMANDS[command](options, display)
+    if sys.stdout is not None:
+        with writing_file(STANDARD_OUTPUT):
+            sys.stdout.flush()

@@ -14,24 +14,58 @@ from .launch import is_first
 
 _LAUNCHERS = re.compile(r"hydra_pmi_proxy|mpiexec|mpirun|[op]rte(run|d)?\b")
 _LINE_SECONDS = 30  # between two lines about one stage, in a log
+_BAR_COLUMNS = 72  # fixed, since a rank behind a launcher cannot ask the terminal
+_BAR_LAYOUT = "{desc:>10} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+_UNDECODED_BYTES = range(0xDC80, 0xDD00)  # how Python holds the bytes of a file's name that are not UTF-8
 
 
 def say(message: str) -> None:
     if is_first():
+        say_from_any_rank(message)
+
+
+def say_from_any_rank(message: str) -> None:
+    if sys.stderr is not None:
         with suppress(OSError):
-            sys.stderr.write(f"contigo: {message}\n")
+            sys.stderr.write(f"contigo: {printable(message)}\n")
             sys.stderr.flush()
+
+
+def printable(text: str) -> str:
+    """One line that a terminal shows and does not obey. A file's name or content may hold any character."""
+    return "".join(character if character.isprintable() else _escaped(character) for character in text)
+
+
+def _escaped(character: str) -> str:
+    if ord(character) in _UNDECODED_BYTES:
+        return f"\\x{ord(character) & 0xFF:02x}"
+    return character.encode("unicode_escape").decode()
 
 
 def on_terminal() -> bool:
     """A launcher puts a pipe between a rank and the terminal, so ask where the launcher's own messages go."""
-    process, writer = os.getppid(), None
+    if os.isatty(2):
+        return True
     with suppress(OSError):
-        while _LAUNCHERS.match(Path(f"/proc/{process}/comm").read_text()):
-            writer, process = (process, int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1]))
-        if writer:
-            return os.readlink(f"/proc/{writer}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
-    return sys.stderr.isatty()
+        launcher = _outermost_launcher()
+        if launcher is not None:
+            return os.readlink(f"/proc/{launcher}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    return False
+
+
+def _outermost_launcher() -> int | None:
+    launcher = None
+    process = os.getppid()
+    while _LAUNCHERS.match(Path(f"/proc/{process}/comm").read_text(errors="replace")):
+        launcher = process
+        process = _parent_of(process)
+    return launcher
+
+
+def _parent_of(process: int) -> int:
+    _, _, after_name = Path(f"/proc/{process}/stat").read_text().rpartition(")")
+    _state, parent, *_ = after_name.split()
+    return int(parent)
 
 
 class Display(logging.Handler):
@@ -39,33 +73,46 @@ class Display(logging.Handler):
 
     def __init__(self, quiet: bool) -> None:
         super().__init__(logging.WARNING if quiet else logging.INFO)
-        self.quiet, self._terminal = quiet, on_terminal()
+        self.quiet = quiet
+        self._terminal = on_terminal()
         self._bar: Any = None
-        self._stages: set[str] = set()
-        self._began = self._last_line = time.monotonic()
+        self._stages: set[str] = set()  # that have been shown
+        self._began = time.monotonic()
+        self._last_line = self._began
 
     def emit(self, record: logging.LogRecord) -> None:
         self.clear()
-        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        label = "warning: " if record.levelno >= logging.WARNING else ""
+        say(label + record.getMessage())
 
     def progress(self, stage: str, share: float) -> None:
         if self.quiet or not stage:
             return
-        now, is_new = time.monotonic(), stage not in self._stages
-        self._stages.add(stage)
         if self._terminal:
             self._draw(stage, share)
-        elif is_new or now - self._last_line >= _LINE_SECONDS:
-            say(f"[{now - self._began:6.1f} s] {stage}" + ("" if is_new else f" {share:.0%}"))
-            self._last_line = now
+        else:
+            self._log(stage, share)
+
+    def _log(self, stage: str, share: float) -> None:
+        now = time.monotonic()
+        if stage not in self._stages:
+            line = stage
+        elif now - self._last_line >= _LINE_SECONDS:
+            line = f"{stage} {share:.0%}"
+        else:
+            return
+        say(f"[{now - self._began:6.1f} s] {line}")
+        self._stages.add(stage)
+        self._last_line = now
 
     def _draw(self, stage: str, share: float) -> None:
         from tqdm import tqdm
 
         if self._bar is None or self._bar.desc != stage:
             self.clear()
-            layout = "{desc:>10} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            self._bar = tqdm(total=1.0, desc=stage, leave=False, ncols=72, nrows=2, miniters=0, bar_format=layout)
+            self._bar = tqdm(
+                total=1.0, desc=stage, leave=False, ncols=_BAR_COLUMNS, nrows=2, miniters=0, bar_format=_BAR_LAYOUT
+            )
         self._bar.update(share - self._bar.n)
 
     def clear(self) -> None:
@@ -75,14 +122,17 @@ class Display(logging.Handler):
 
     def summary(self, report: dict[str, Any]) -> None:
         self.clear()
-        if not self.quiet:
-            for line in _summary(report):
-                say(line)
+        if self.quiet:
+            return
+        for line in _result_lines(report["command"], report["results"]):
+            say(line)
+        say(_cost_line(report))
 
 
 @contextmanager
 def reporting(quiet: bool) -> Iterator[Display]:
-    display, logger = Display(quiet), logging.getLogger("contigo")
+    display = Display(quiet)
+    logger = logging.getLogger("contigo")
     logger.setLevel(logging.INFO)
     logger.addHandler(display)
     try:
@@ -91,31 +141,35 @@ def reporting(quiet: bool) -> Iterator[Display]:
         display.clear()
 
 
-def _summary(report: dict[str, Any]) -> Iterator[str]:
-    results = report["results"]
+def _result_lines(command: str, results: dict[str, Any]) -> Iterator[str]:
     if "reads" in results:
         yield "{reads:,} reads, {bases:,} bases".format(**results)
     if "kmers" in results:
+        counted = "{kmers:,} {k}-mers, {distinct_kmers:,} distinct".format(**results)
         solid = "{solid_kmers:,} solid (count {min_count} or more)".format(**results)
-        yield "{kmers:,} {k}-mers, {distinct_kmers:,} distinct, ".format(**results) + solid
+        yield f"{counted}, {solid}"
     elif "solid_kmers" in results:
         yield "{solid_kmers:,} {k}-mers".format(**results)
     if "cleaning" in results:
-        passes = results["cleaning"]
-        removed = (
-            f"{sum(step[kind] for step in passes):,} {kind.replace('_', ' ')}"
-            for kind in ("tips", "bubbles", "weak_links")
-        )
-        yield f"removed {', '.join(removed)} in {len(passes)} passes"
+        yield _cleaning_line(results["cleaning"])
     if "n50" in results:
-        yield "{sequences:,} {0}, {total_length:,} bases, N50 {n50:,}, longest {longest:,}".format(
-            report["command"], **results
-        )
+        lengths = "{total_length:,} bases, N50 {n50:,}, longest {longest:,}".format(**results)
+        yield f"{results['sequences']:,} {command}, {lengths}"
     if "components" in results:
         yield "{components:,} components, the largest with {largest_component:,} reads".format(**results)
-        yield "components by size: " + ", ".join(
-            f"{count:,} of {size}" for size, count in results["components_by_size"].items()
-        )
+        by_size = [f"{count:,} of {size}" for size, count in results["components_by_size"].items()]
+        yield f"components by size: {', '.join(by_size)}"
+
+
+def _cleaning_line(passes: list[dict[str, int]]) -> str:
+    removed = []
+    for kind in ("tips", "bubbles", "weak_links"):
+        total = sum(step[kind] for step in passes)
+        removed.append(f"{total:,} {kind.replace('_', ' ')}")
+    return f"removed {', '.join(removed)} in {len(passes)} passes"
+
+
+def _cost_line(report: dict[str, Any]) -> str:
     stages = ", ".join(f"{name} {stage['seconds']:.2f}" for name, stage in report["stages"].items())
-    ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
-    yield f"{report['seconds']:.2f} s on {ranks}, {report['peak_memory_bytes'] / 1e6:,.0f} MB ({stages})"
+    ranks = "1 rank" if report["ranks"] == 1 else f"{report['ranks']} ranks"
+    return f"{report['seconds']:.2f} s on {ranks}, {report['peak_memory_bytes'] / 1e6:,.0f} MB ({stages})"

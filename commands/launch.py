@@ -8,52 +8,71 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from ..errors import ContigoError, UsageError
+from . import descriptors, network
 
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-_STARTED, _STANDARD_INPUT = "CONTIGO_STARTED_RANKS", "CONTIGO_STANDARD_INPUT"
-_PATIENCE_SECONDS = 1.0
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+if TYPE_CHECKING:
+    from ..dht.rma.mpi import MPI
+
+_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+_SLURM_RANK = "SLURM_PROCID"  # also set in a batch script, where -n is in order
+_LAUNCHER_PREFIXES = ("OMPI_COMM_", "PMI_", "PMIX_", "PALS_", "ALPS_", "MPIRUN_", "SLURM_STEP")
+_STARTED = "CONTIGO_STARTED_RANKS"
+_OPEN_BEFORE = "CONTIGO_OPEN_DESCRIPTORS"
+_OPEN_MPI_OPTIONS = ("--oversubscribe", "--allow-run-as-root")
+_PREFIX_DEPTH = 4  # how far above the library's directory its prefix may be, as in lib/x86_64-linux-gnu/openmpi/lib
+_SECONDS_FOR_FIRST_TO_SPEAK = 1.0
 
 
 def is_first() -> bool:
     """Whether this process speaks for the job. It works before MPI starts, and under the wrong launcher."""
-    if (rank := _rank_among_others()) is not None:
+    rank = rank_among_others()
+    if rank is not None:
         return rank == 0
-    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
+    given = (os.environ[name] for name in (*_LAUNCHER_RANKS, _SLURM_RANK) if name in os.environ)
+    return next(given, "0") == "0"
 
 
-def _rank_among_others() -> int | None:
+def rank_among_others() -> int | None:
     """None before MPI has started, and for a process that it sees alone."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD.rank if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
+    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.size == 1:
+        return None
+    return mpi.COMM_WORLD.rank
 
 
 def start_ranks(count: int | None) -> None:
     """Become the launcher of `count` copies of this command, unless this is one of them."""
-    if count is None or _STARTED in os.environ:
-        return _recover_standard_input()
-    if any(name in os.environ for name in _RANK_VARIABLES[:3]):
+    if _STARTED in os.environ:
+        _settle_in()
+        return
+    if count is not None and any(name in os.environ for name in _LAUNCHER_RANKS):
         raise UsageError("-n starts the ranks itself: leave it out under mpiexec or srun")
-    if count > 1:
-        command = [*launcher(count), *_this_command()]
-        if "-" in sys.argv and "--oversubscribe" not in command:
-            # MPICH's launcher gives up if input comes faster than it is read, but it passes other files on.
-            os.set_inheritable(original := os.dup(0), True)
-            os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-            os.environ[_STANDARD_INPUT] = f"{original} {os.fstat(original).st_ino}"
-        os.execve(command[0], command, {**os.environ, _STARTED: str(count)})
+    starts_others = count is not None and count > 1
+    was_launched = any(name.startswith(_LAUNCHER_PREFIXES) for name in os.environ)
+    if not network.may_span_machines() and (starts_others or not was_launched):
+        network.use_shared_memory_only()
+    if count is not None and starts_others:
+        _become_launcher(count)
 
 
-def _recover_standard_input() -> None:
-    if _STANDARD_INPUT in os.environ:
-        descriptor, identity = map(int, os.environ.pop(_STANDARD_INPUT).split())
-        os.dup2(os.open("/", os.O_RDONLY), 0)  # if the launcher has dropped it, reading must fail, not end
-        with suppress(OSError):
-            if os.fstat(descriptor).st_ino == identity:
-                os.dup2(descriptor, 0)
+def _become_launcher(count: int) -> NoReturn:
+    command = [*launcher(count), *_this_command()]
+    os.environ[_STARTED] = str(count)
+    os.environ[_OPEN_BEFORE] = " ".join(map(str, descriptors.inherited()))
+    descriptors.send_courier(relay_messages=_OPEN_MPI_OPTIONS[0] in command)
+    os.execv(command[0], command)
+
+
+def _settle_in() -> None:
+    """In a rank that `-n` started, before MPI does."""
+    open_before = os.environ.pop(_OPEN_BEFORE, None)
+    if open_before is not None and not network.may_span_machines():
+        network.confine_launcher({int(word) for word in open_before.split()})
+    if is_first():
+        descriptors.fetch_from_courier()
 
 
 def launcher(count: int) -> list[str]:
@@ -63,19 +82,24 @@ def launcher(count: int) -> list[str]:
     mpi4py.rc.initialize = False
     from ..dht.rma.mpi import MPI
 
-    vendor, library = MPI.get_vendor()[0], _library_of(MPI.__file__)
+    vendor, _ = MPI.get_vendor()
+    options = _OPEN_MPI_OPTIONS if vendor == "Open MPI" else ()
+    library = _library_of(MPI.__file__)
     # Debian keeps all MPIs in one prefix, and tells their launchers apart by a suffix.
     names = (f"mpiexec.{vendor.replace(' ', '').lower()}", "mpiexec")
-    for path in (prefix / "bin" / name for prefix in library.parents[1:5] for name in names):
-        if os.access(path, os.X_OK):
-            options = ["--oversubscribe", "--allow-run-as-root"] if vendor == "Open MPI" else []
-            return [str(path), *options, "-n", str(count)]
+    for prefix in library.parent.parents[:_PREFIX_DEPTH]:
+        for name in names:
+            path = prefix / "bin" / name
+            if os.access(path, os.X_OK):
+                return [str(path), *options, "-n", str(count)]
     raise ContigoError(f"no mpiexec lies beside {library}: start the ranks with your cluster's launcher")
 
 
 def _library_of(extension: str) -> Path:
+    """The file in which mpi4py's compiled extension finds MPI_Init."""
+    address = ctypes.cast(ctypes.CDLL(extension).MPI_Init, ctypes.c_void_p)
     found = (ctypes.c_char_p * 4)()  # a Dl_info, whose first field is the file
-    ctypes.CDLL(None).dladdr(ctypes.cast(ctypes.CDLL(extension).MPI_Init, ctypes.c_void_p), found)
+    ctypes.CDLL(None).dladdr(address, found)
     return Path(os.path.realpath(os.fsdecode(found[0] or b"")))
 
 
@@ -84,28 +108,28 @@ def _this_command() -> list[str]:
     return [sys.executable, *program, *sys.argv[1:]]
 
 
-def keep_freed_memory() -> None:
-    """Have glibc reuse NumPy's short-lived arrays: fresh pages cost more than most of the work done in them."""
-    with suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 8 << 20)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 32 << 20)
-
-
-def start_mpi() -> None:
-    """MPICH names one segment of shared memory until it finalizes, so a killed job would leave that behind."""
+def start_mpi() -> "MPI.Intracomm | None":
+    """Returns a communicator of all ranks that is the caller's own, or None for a rank that is alone."""
     from ..dht.rma.mpi import MPI
+    from ..dht.rma.waits import finish
 
-    if MPI.COMM_WORLD.size > 1:
-        arrived = MPI.COMM_WORLD.Ibarrier()
-        while not arrived.Test():
-            os.sched_yield()
-        with suppress(OSError):
-            for path in re.findall(r"/dev/shm/mpich_shm_\w+$", Path("/proc/self/maps").read_text(), re.MULTILINE):
-                os.unlink(path)
+    if MPI.COMM_WORLD.size == 1:
+        return None
+    finish(MPI.COMM_WORLD.Ibarrier())
+    _unname_shared_segment()
+    return MPI.COMM_WORLD.Dup()
+
+
+def _unname_shared_segment() -> None:
+    """MPICH names one segment of shared memory until it finalizes, so a killed job would leave that behind."""
+    with suppress(OSError):
+        mappings = Path("/proc/self/maps").read_text(errors="replace")
+        for path in re.findall(r"/dev/shm/mpich_shm_\w+$", mappings, re.MULTILINE):
+            os.unlink(path)
 
 
 def leave(status: int) -> NoReturn:
-    if status and not is_first() and _rank_among_others() is None:
-        time.sleep(_PATIENCE_SECONDS)  # a launcher may kill all ranks when one fails, before the first has spoken
+    if status and not is_first() and rank_among_others() is None:
+        time.sleep(_SECONDS_FOR_FIRST_TO_SPEAK)  # a launcher may kill all ranks when one fails
     gc.freeze()  # spares a last search of all objects for cycles
     sys.exit(status)

@@ -12,10 +12,7 @@ Ranks that do come later find these, and raise that error. The gates are then *a
 """
 
 import math
-import os
 import pickle
-import time
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,14 +20,12 @@ import numpy as np
 from ...errors import ContigoError
 from ..local.native import Array
 from .mpi import MPI
+from .waits import finish, wait_until
 
 ALARM_TAG = 1
 
 _GATE_WORDS = 8  # "I have failed", and up to seven numbers to sum
 _NOTE_BYTES = 4096  # its size is fixed, because a rank that gives up cannot wait to agree on one
-_YIELDS_BEFORE_SLEEP = 2000  # most waits are over sooner than the shortest sleep
-_SLEEP_SHARE = 1 / 256  # of the time waited so far, so that sleeping adds next to nothing to a wait
-_LONGEST_SLEEP = 2e-3  # seconds; where MPI needs the target, also the worst delay of a remote operation
 
 # What a rank brings to a roll call. The best claim wins, and among equals the lowest rank.
 OWN_ERROR = 0
@@ -56,38 +51,6 @@ class Pending(NamedTuple):
 class Meeting(NamedTuple):
     error: BaseException  # the one that all ranks raise
     all_leaving: bool  # whether every rank is done with the team
-
-
-def backoff() -> Iterator[None]:
-    """An endless loop that leaves the core to others, the more so the longer it runs."""
-    for _ in range(_YIELDS_BEFORE_SLEEP):
-        yield
-        os.sched_yield()
-    began = time.monotonic()
-    while True:
-        yield
-        waited = time.monotonic() - began
-        time.sleep(min(waited * _SLEEP_SHARE, _LONGEST_SLEEP))
-
-
-def wait_until(is_done: Callable[[], bool], patience: float = math.inf) -> bool:
-    """Wait without holding a core, as MPI's own waits do. Returns False if `patience` seconds pass first."""
-    deadline = time.monotonic() + patience
-    pauses = backoff()
-    while not is_done():
-        if time.monotonic() > deadline:
-            return False
-        next(pauses)
-    return True
-
-
-def finish(request: MPI.Request) -> None:
-    """Wait for a call that all ranks are known to be making."""
-    try:
-        wait_until(request.Test)
-    except KeyboardInterrupt:
-        request.Wait()  # MPI would otherwise write to buffers that the unwinding frees
-        raise
 
 
 class Gates:

@@ -69,7 +69,7 @@ def _check_stream(path: str) -> None:
     with writing_file(path):
         access = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE
     if access == os.O_RDONLY:
-        raise ContigoError(f"{path}: cannot write: it is open only for reading")
+        raise ContigoError(f"{path}: cannot write: it is not open for writing")
 
 
 def _check_file(path: str) -> None:
