@@ -7,27 +7,42 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
-from numpy.lib.format import descr_to_dtype, dtype_to_descr
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import UsageError
 from .local.native import Array
+from .local.routing import Ragged, offsets_of
 from .rma.mpi import MPI
 from .rma.team import Team
 from .run.recording import recording
+from .store.agreement import agree_on_paths
 from .store.files import check_outputs
 from .store.paths import PathLike
-from .values.codec import Codec
+from .values.columns import AnyCodec, Column, codec_described, codec_for, codec_of_arrow
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 Self = TypeVar("Self", bound="Container")
+Batchlike = Any  # keys or values as users give them: NumPy, Python, pandas or Arrow
+Entries = tuple[Column, Column]  # keys and their values
+Answers = TypeVar("Answers", Array, Column)
+
+_COLUMNS = ["key", "value"]
+
+
+def spread(answers: Answers, mask: Array | None) -> Answers:
+    """The answers for the keys that a mask chose, with zeros or empty strings for the others."""
+    if mask is None:
+        return answers
+    if isinstance(answers, Ragged):
+        return Ragged(answers.data, offsets_of(spread(answers.lengths, mask)))
+    result = np.zeros((len(mask), *answers.shape[1:]), answers.dtype)
+    result[mask] = answers
+    return result
 
 
 class Container(ABC):
-    """A row is a key's words and then a value's."""
-
     _KIND: ClassVar[str]
 
     def __init__(
@@ -40,13 +55,14 @@ class Container(ABC):
     ) -> None:
         """Collective. `key` and `value` are NumPy dtypes. A `trace` is written when the container is freed."""
         with ExitStack() as lifetime:
-            self._team = team = lifetime.enter_context(Team(comm))
-            self._key, self._value = Codec(key, "key"), Codec(value, "value")
-            self._row_words, self._freed = self._key.words + self._value.words, False
+            self._team = lifetime.enter_context(Team(comm))
+            self._key = codec_for(key, "key")
+            self._value = codec_for(value, "value")
+            self._freed = False
             self._notes: dict[str, Any] = {}  # saved with the rows, for the layer above
-            self._team.agree_on(f"{type(self).__name__}(key={self._key.dtype}, value={self._value.dtype})")
-            check_outputs(team, [trace])
-            lifetime.enter_context(recording(team, trace))
+            self._team.agree_on(f"{type(self).__name__}({self._dtypes()})")
+            check_outputs(self._team, [trace])
+            lifetime.enter_context(recording(self._team, trace))
             self._create()
             self._lifetime = lifetime.pop_all()
 
@@ -57,6 +73,10 @@ class Container(ABC):
     @property
     def value_dtype(self) -> np.dtype[Any]:
         return self._value.dtype
+
+    def __repr__(self) -> str:
+        """Local, so it cannot give the size."""
+        return f"<{type(self).__name__} {self._dtypes()}, {'freed' if self._freed else self._state()}>"
 
     def __enter__(self: Self) -> Self:
         return self
@@ -82,49 +102,53 @@ class Container(ABC):
     def size(self) -> int:
         """Collective: the number of entries on all ranks."""
         with self._together("size"):
+            self._tidy()
             return self._team.sum(self._local_size())
 
-    def erase(self, keys: ArrayLike) -> int:
+    def erase(self, keys: Batchlike) -> int:
         """Collective: remove these keys. Returns how many entries went, on all ranks."""
         with self._together("erase"):
-            return self._team.sum(self._erase(self._keys(keys)))
+            erased = self._team.sum(self._erase(keys))
+            self._tidy()
+            return erased
 
     def filter(self, keep: Callable[[Array, Array], ArrayLike]) -> int:
         """Collective: keep the entries for which `keep(keys, values)` is true. Returns how many went."""
         with self._together("filter"):
-            rows = self._local_rows()
-            kept = np.asarray(keep(*self._decode(rows.copy())))
-            if kept.shape != (len(rows),) or (len(rows) and kept.dtype != bool):
+            keys, values = self._own_entries()
+            shown_keys = self._key.present(keys).copy()  # `keep` is free to change its arguments
+            kept = np.asarray(keep(shown_keys, self._value.present(values)))
+            if kept.shape != (len(keys),) or (len(keys) and kept.dtype != bool):
                 raise UsageError("filter's function must return one boolean for each entry")
             self._team.barrier()  # nothing changes unless every rank got this far
-            self._retain(rows, kept.astype(bool))
-            return self._team.sum(len(rows) - np.count_nonzero(kept))
+            self._retain(keys, kept.astype(bool))
+            self._tidy()
+            return self._team.sum(len(keys) - np.count_nonzero(kept))
 
     def items(self) -> tuple[Array, Array]:
         """Local: copies of the keys and values that this rank holds."""
-        self._check_open()
-        return self._decode(self._local_rows())
+        keys, values = self._own_entries()
+        return self._key.present(keys), self._value.present(values)
 
-    def to_arrow(self) -> "pa.Table":
-        """Local: this rank's entries, as the columns `key` and `value`."""
-        self._check_open()
-        return self._arrow(self._local_rows())
+    def to_arrow(self, *, trimmed: bool = False) -> "pa.Table":
+        """Local: this rank's entries, as the columns `key` and `value`. `trimmed` takes the padding off `S` items."""
+        return self._arrow(self._own_entries(), trimmed)
 
     @classmethod
     def from_arrow(
-        cls: type[Self], comm: MPI.Intracomm | None, table: "pa.Table", key: Any = None, value: Any = None
+        cls: type[Self],
+        comm: MPI.Intracomm | None,
+        table: "pa.Table",
+        key: Any = None,
+        value: Any = None,
+        **options: Any,
     ) -> Self:
         """Collective: from each rank's table with the columns `key` and `value`. Dtypes default to theirs."""
-        from .values.arrow import dtype_of, from_arrow
-
         with Team(comm):
-            try:
-                key = dtype_of(table["key"].type) if key is None else np.dtype(key)
-                value = dtype_of(table["value"].type) if value is None else np.dtype(value)
-                columns = from_arrow(table["key"], key), from_arrow(table["value"], value)
-            except (KeyError, ValueError, NotImplementedError) as error:
-                raise UsageError(f"from_arrow: {error}") from error
-        return cls(comm, key, value)._filled([columns], len(table))
+            key_codec, keys = _accept_column(table, "key", key)
+            value_codec, values = _accept_column(table, "value", value)
+        container = cls(comm, key_codec.dtype, value_codec.dtype, **options)
+        return container._filled([(keys, values)], len(keys))
 
     def save(self, path: PathLike) -> None:
         """Collective: write one Parquet file. An earlier file is replaced only by a whole new one."""
@@ -132,41 +156,43 @@ class Container(ABC):
 
         with self._together("save"):
             check_outputs(self._team, [path])
-            dtypes = [(dtype_to_descr(dtype.base), dtype.shape) for dtype in (self.key_dtype, self.value_dtype)]
+            self._tidy()
+            dtypes = [self._key.description, self._value.description]
             details = {"kind": self._KIND, "dtypes": repr(dtypes), "notes": self._notes}
-            schema = self._arrow(self._no_rows()).schema
-            groups = ((0, self._arrow(rows)) for rows in self._batches())
+            schema = self._arrow(self._no_entries()).schema
+            groups = ((0, self._arrow(entries)) for entries in self._columns())
             write_parquet(self._team, path, schema, groups, lambda: details, use_dictionary=False)
 
     @classmethod
-    def load(cls: type[Self], comm: MPI.Intracomm | None, path: PathLike) -> Self:
-        """Collective: what `save` wrote, on any number of ranks."""
+    def load(cls: type[Self], comm: MPI.Intracomm | None, path: PathLike, **options: Any) -> Self:
+        """Collective: what `save` wrote, on any number of ranks. The options are those of the constructor."""
         from .store.parquet import Saved
-        from .values.arrow import from_arrow
 
         with Team(comm) as team:
+            agree_on_paths(team, "files to load", [path])
             saved = Saved(path, cls._KIND)
             with saved.reading():
-                described = ast.literal_eval(saved.details["dtypes"])
-                key, value = (np.dtype((descr_to_dtype(descr), shape)) for descr, shape in described)
+                key_description, value_description = ast.literal_eval(saved.details["dtypes"])
+                key = codec_described(key_description, "key")
+                value = codec_described(value_description, "value")
 
-        def batches() -> Iterator[tuple[Array, Array]]:
+        def batches() -> Iterator[Entries]:
             for number in saved.share(team):
-                table = saved.group(number, ["key", "value"])
+                table = saved.group(number, _COLUMNS)
                 with saved.reading():
-                    columns = from_arrow(table["key"], key), from_arrow(table["value"], value)
-                yield columns
+                    entries = key.from_stored(table["key"]), value.from_stored(table["value"])
+                yield entries
 
-        container = cls(comm, key, value)._filled(batches(), saved.rows // team.size)
+        container = cls(comm, key.dtype, value.dtype, **options)._filled(batches(), saved.rows // team.size)
         container._notes = saved.details["notes"]
         return container
 
-    def _filled(self: Self, batches: Iterable[tuple[Array, Array]], expected: int) -> Self:
+    def _filled(self: Self, batches: Iterable[Entries], expected: int) -> Self:
         """Collective: fill a new container, or free it if that fails."""
         with ExitStack() as on_failure:
             on_failure.enter_context(self)
             with self._together("fill"):
-                self._fill((self._rows(keys, values) for keys, values in batches), expected)
+                self._fill(batches, expected)
             on_failure.pop_all()
         return self
 
@@ -184,32 +210,30 @@ class Container(ABC):
                 window.sync()
             yield
 
-    def _keys(self, keys: ArrayLike) -> Array:
+    def _dtypes(self) -> str:
+        key, value = (_name_of(codec) for codec in (self._key, self._value))
+        return f"key={key}, value={value}"
+
+    def _state(self) -> str:
+        return f"on {self._team.size} rank{'' if self._team.size == 1 else 's'}"
+
+    def _no_entries(self) -> Entries:
+        return self._key.accept([]), self._value.accept([])
+
+    def _own_entries(self) -> Entries:
         self._check_open()
-        return self._key.encode(self._key.accept(keys))
+        keys, values = zip(self._no_entries(), *self._columns(), strict=True)
+        return _joined(keys), _joined(values)
 
-    def _rows(self, keys: ArrayLike, values: ArrayLike) -> Array:
-        accepted = self._key.accept(keys)
-        rows = np.empty((len(accepted), self._row_words), np.uint64)
-        self._key.store(accepted, rows)
-        self._value.store(self._value.accept(values, len(accepted)), rows, self._key.words)
-        return rows
-
-    def _no_rows(self) -> Array:
-        return np.empty((0, self._row_words), np.uint64)
-
-    def _local_rows(self) -> Array:
-        return np.concatenate([self._no_rows(), *self._batches()])
-
-    def _decode(self, rows: Array) -> tuple[Array, Array]:
-        return self._key.decode(rows), self._value.decode(rows, self._key.words)
-
-    def _arrow(self, rows: Array) -> "pa.Table":
+    def _arrow(self, entries: Entries, trimmed: bool = False) -> "pa.Table":
         import pyarrow as pa
 
-        from .values.arrow import to_arrow
+        keys, values = entries
+        arrays = [self._key.to_arrow(keys, trimmed), self._value.to_arrow(values, trimmed)]
+        return pa.Table.from_arrays(arrays, _COLUMNS)
 
-        return pa.Table.from_arrays([to_arrow(column) for column in self._decode(rows)], ["key", "value"])
+    def _tidy(self) -> None:  # noqa: B027  (most containers have nothing to do)
+        """Collective: give back memory that is no longer needed."""
 
     @abstractmethod
     def _create(self) -> None: ...
@@ -218,17 +242,37 @@ class Container(ABC):
     def _local_size(self) -> int: ...
 
     @abstractmethod
-    def _batches(self) -> Iterator[Array]:
-        """This rank's rows."""
+    def _columns(self) -> Iterator[Entries]:
+        """Copies of this rank's entries, in batches."""
 
     @abstractmethod
-    def _fill(self, batches: Iterable[Array], expected: int) -> None:
-        """Collective: insert each rank's rows, of which it has about `expected`."""
+    def _fill(self, batches: Iterable[Entries], expected: int) -> None:
+        """Collective: insert each rank's entries, of which it has about `expected`."""
 
     @abstractmethod
-    def _erase(self, keys: Array) -> int:
+    def _erase(self, keys: Batchlike) -> int:
         """Collective. Returns how many entries this rank lost."""
 
     @abstractmethod
-    def _retain(self, rows: Array, kept: Array) -> None:
-        """Collective: of this rank's rows, leave those that are kept."""
+    def _retain(self, keys: Column, kept: Array) -> None:
+        """Collective: of this rank's entries, which have these keys in the order of `_columns`, leave those kept."""
+
+
+def _name_of(codec: AnyCodec) -> str:
+    is_string = not codec.dtype.itemsize
+    return codec.dtype.name if is_string else str(codec.dtype)
+
+
+def _joined(columns: tuple[Any, ...]) -> Column:
+    if isinstance(columns[0], Ragged):
+        return Ragged.concatenate(list(columns))
+    return np.concatenate(columns, dtype=columns[0].dtype)
+
+
+def _accept_column(table: "pa.Table", role: str, dtype: Any) -> tuple[AnyCodec, Column]:
+    try:
+        column = table[role]
+    except (KeyError, TypeError):
+        raise UsageError(f"from_arrow needs an Arrow table with a column named {role}") from None
+    codec = codec_of_arrow(column.type, role) if dtype is None else codec_for(dtype, role)
+    return codec, codec.accept(column)

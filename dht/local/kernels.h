@@ -13,6 +13,8 @@ void group_rows(const void *rows, int64_t width, const int32_t *groups, int64_t 
 void take_rows(const void *rows, int64_t width, const int64_t *indices, int64_t count, void *result);
 void take_strings(const uint8_t *data, const int64_t *starts, const int64_t *offsets, int64_t count,
                   uint8_t *result);
+void same_strings(const uint8_t *data, const int64_t *offsets, const int64_t *indices, const uint8_t *other_data,
+                  const int64_t *other_offsets, const int64_t *other_indices, int64_t count, bool *same);
 
 /* text.c */
 void spell_numbers(const int64_t *numbers, int64_t count, uint8_t *data, int64_t *offsets);

@@ -23,7 +23,8 @@ def _pointer_converter(ctype: Any) -> Callable[[Array], Any] | None:
         return ffi.from_buffer
     if ctype.item.kind != "primitive":
         return None
-    as_array, width = ffi.typeof(ffi.getctype(ctype.item, "[]")), ffi.sizeof(ctype.item)
+    as_array = ffi.typeof(ffi.getctype(ctype.item, "[]"))
+    width = ffi.sizeof(ctype.item)
 
     def convert(array: Array) -> Any:
         if array.itemsize != width:
@@ -51,7 +52,8 @@ class _Kernels:
         def call(*arguments: Any) -> Any:
             values = list(arguments)
             for place, convert in pointers:
-                if isinstance(value := values[place], np.ndarray):
+                value = values[place]
+                if isinstance(value, np.ndarray):
                     values[place] = convert(value)
                 elif value is None:
                     values[place] = ffi.NULL
@@ -68,6 +70,11 @@ def address(array: Array) -> int:
     return int(ffi.cast("uintptr_t", ffi.from_buffer(array)))
 
 
+def pointer(ctype: str, array: Array) -> Any:
+    """A C pointer to an array's first element, whatever its strides. It does not keep the array alive."""
+    return ffi.cast(ctype, array.ctypes.data)
+
+
 def as_bytes(array: Array) -> Array:
     """The memory of an array as a flat array of bytes, copied only if it is not contiguous."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
@@ -79,4 +86,6 @@ def large_pages(size: int) -> Array:
     if size >= _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
         with suppress(OSError):
             memory.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(memory, np.uint8, size, -address(np.frombuffer(memory, np.uint8)) % _HUGE_PAGE)
+    mapped = np.frombuffer(memory, np.uint8)
+    to_boundary = -address(mapped) % _HUGE_PAGE
+    return mapped[to_boundary : to_boundary + size]

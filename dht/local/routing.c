@@ -20,7 +20,10 @@ int32_t count_groups(const int32_t *groups, int64_t count, int64_t *sizes, int64
     }
     int32_t used = 0;
     starts[0] = 0;
-    for (int32_t i = 0; i < group_count; i++) starts[i + 1] = starts[i] + sizes[i], used += sizes[i] > 0;
+    for (int32_t i = 0; i < group_count; i++) {
+        starts[i + 1] = starts[i] + sizes[i];
+        if (sizes[i]) used++;
+    }
     return used;
 }
 
@@ -43,4 +46,15 @@ void take_strings(const uint8_t *data, const int64_t *starts, const int64_t *off
                   uint8_t *result) {
     for (int64_t i = 0; i < count; i++)
         memcpy(result + offsets[i], data + starts[i], offsets[i + 1] - offsets[i]);
+}
+
+/* Compares pairs of strings, one from each of two sets. */
+void same_strings(const uint8_t *data, const int64_t *offsets, const int64_t *indices, const uint8_t *other_data,
+                  const int64_t *other_offsets, const int64_t *other_indices, int64_t count, bool *same) {
+    for (int64_t i = 0; i < count; i++) {
+        const int64_t *one = offsets + indices[i];
+        const int64_t *other = other_offsets + other_indices[i];
+        int64_t length = one[1] - one[0];
+        same[i] = length == other[1] - other[0] && !memcmp(data + one[0], other_data + other[0], length);
+    }
 }

@@ -50,7 +50,8 @@ class Route:
     """A stable grouping of items by destination, and the way back."""
 
     def __init__(self, destinations: Array, count: int) -> None:
-        self.counts, self.starts = np.zeros(count, np.int64), np.empty(count + 1, np.int64)
+        self.counts = np.zeros(count, np.int64)  # of each destination
+        self.starts = np.empty(count + 1, np.int64)  # where its items start once arranged, and then their total
         self._destinations = np.ascontiguousarray(destinations, np.int32)
         self._used = kernels.count_groups(self._destinations, len(destinations), self.counts, self.starts, count)
         if self._used < 0:
@@ -77,7 +78,8 @@ class Route:
         items = np.ascontiguousarray(items)
         if self._used <= 1:
             return items
-        result, cursors = np.empty_like(items), self.starts.copy()
+        result = np.empty_like(items)
+        cursors = self.starts.copy()
         kernels.group_rows(items, items[:1].nbytes, self._destinations, len(items), cursors, forward, result)
         return result
 
@@ -93,6 +95,14 @@ class Ragged:
     def of(cls, strings: list[bytes]) -> "Ragged":
         lengths = np.fromiter(map(len, strings), np.int64, len(strings))
         return cls(np.frombuffer(b"".join(strings), np.uint8), offsets_of(lengths))
+
+    @classmethod
+    def gathered(cls, data: Array, starts: Array, lengths: Array) -> "Ragged":
+        """Copies of strings that lie anywhere in `data`."""
+        offsets = offsets_of(lengths)
+        copies = np.empty(offsets[-1], np.uint8)
+        kernels.take_strings(data, np.ascontiguousarray(starts), offsets, len(starts), copies)
+        return cls(copies, offsets)
 
     @classmethod
     def concatenate(cls, parts: list["Ragged"]) -> "Ragged":
@@ -116,10 +126,15 @@ class Ragged:
 
     def take(self, indices: Array) -> "Ragged":
         starts = self.offsets[indices]
-        offsets = offsets_of(self.offsets[indices + 1] - starts)
-        data = np.empty(offsets[-1], np.uint8)
-        kernels.take_strings(self.data, starts, offsets, len(indices), data)
-        return Ragged(data, offsets)
+        return Ragged.gathered(self.data, starts, self.offsets[indices + 1] - starts)
+
+    def equal_at(self, indices: Array, other: "Ragged", other_indices: Array) -> Array:
+        """For each pair of indices, whether the two strings are the same."""
+        same = np.empty(len(indices), bool)
+        mine = np.ascontiguousarray(indices)
+        theirs = np.ascontiguousarray(other_indices)
+        kernels.same_strings(self.data, self.offsets, mine, other.data, other.offsets, theirs, len(same), same)
+        return same
 
 
 def slices(count: int, step: int) -> Iterator[slice]:
@@ -128,5 +143,6 @@ def slices(count: int, step: int) -> Iterator[slice]:
 
 def slices_by_size(offsets: Array, size: int) -> Iterator[slice]:
     """Runs of strings that take about `size` bytes together; a longer string comes whole."""
-    cuts = sorted({0, len(offsets) - 1, *offsets.searchsorted(np.arange(0, offsets[-1], size)).tolist()})
+    marks = np.arange(0, offsets[-1], size)
+    cuts = sorted({0, len(offsets) - 1, *offsets.searchsorted(marks).tolist()})
     return (slice(start, stop) for start, stop in pairwise(cuts))

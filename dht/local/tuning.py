@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 
 from ...errors import UsageError
 
+_FRAMES_PER_SENDER = 4  # a deeper stack would stay empty
 _SMALLEST_FRAME = 256  # holds the largest record of any caller that packs frames itself
 
 
@@ -16,11 +17,12 @@ class Tuning:
     stack_bytes: int = 4 << 20  # a rank's stack
     direct_ranks: int = 256  # with more ranks, a bulk exchange takes two hops
     transfer_bytes: int = 1 << 30  # the most that one put or get moves; MPI counts overflow at 2**31
-    segment_bytes: int = 1 << 20  # how much of a remote table a dense batch of finds copies at a time
+    segment_bytes: int = 1 << 20  # how much of other ranks' tables a one-sided call copies at a time
     block_bytes: int = 1 << 19  # input text parsed between two calls into MPI
     chunk_bytes: int = 1 << 16  # the step by which a bucket of super-k-mers grows
     batch_rows: int = 1 << 19  # rows that a streaming step, or a Parquet row group, holds
     trace_bytes: int = 64 << 20  # of all ranks together; later operations are counted, not recorded
+    string_hash_mask: int = 2**64 - 1  # the bits of a string's hash that are used; with few, distinct keys collide
 
     def peers(self, ranks: int) -> int:
         """About how many ranks each one sends to in a hop of a bulk exchange, itself included."""
@@ -29,7 +31,10 @@ class Tuning:
     def stack_shape(self, ranks: int) -> tuple[int, int]:
         """With so many senders: the size of a frame, and of each aggregation buffer, and the frames in a stack."""
         frame = max(_SMALLEST_FRAME, min(self.frame_bytes, self.buffer_bytes // ranks) // 8 * 8)
-        return frame, min(max(1, self.stack_bytes // frame), 4 * ranks) if ranks > 1 else 0
+        if ranks == 1:
+            return frame, 0
+        frames = max(1, self.stack_bytes // frame)
+        return frame, min(frames, _FRAMES_PER_SENDER * ranks)
 
     @classmethod
     def from_environment(cls) -> "Tuning":

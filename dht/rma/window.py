@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ...errors import ContigoError
+from ..local import limits
 from ..local.native import Array, as_bytes, kernels
 from ..local.routing import Route
 from .mpi import MPI
@@ -23,6 +24,7 @@ from .team import Team
 
 SHARED_MEMORY = "/dev/shm"
 _PAGE = 4096
+_MPI_OWN_BYTES = 16 << 20  # what MPI may map beside a window
 _HANDLE_BYTES = MPI._sizeof(MPI.Win)
 _ITEMS_PER_GET = 1 << 16  # bounds the datatype that MPI has to build and send
 _RANKS, _OFFSETS, _OPERANDS, _EXPECTED, _BEFORE = range(5)  # the columns of a batch of atomics, as in window.c
@@ -37,9 +39,10 @@ class Window:
     def __init__(self, team: Team, size: int, *, zeroed: bool = True) -> None:
         self.team = team
         padded = (int(size) // _PAGE + 1) * _PAGE
-        _check_shared_memory(team, padded)
+        _check_room(team, padded)
         team.barrier()
-        self._win = self._allocate(padded)
+        with team.allocating():
+            self._win = self._allocate(padded)
         self._win.Lock_all(MPI.MODE_NOCHECK)
         self._in_flight: list[Array] = []  # MPI may use a buffer until the flush, so it has to live until then
         team.windows.append(self)
@@ -60,8 +63,13 @@ class Window:
 
     def succeed(self, older: "Window") -> None:
         """Collective: free an older window and take its place. This one then outlives the same failures."""
-        older.free()
+        self.team.barrier()
+        self.take_over(older)
+
+    def take_over(self, older: "Window") -> None:
+        """As `succeed`, when all ranks are known to be doing so."""
         self.serial = older.serial
+        older.release()
 
     def release(self) -> None:
         """Free the window, when all ranks are known to be doing so."""
@@ -235,7 +243,7 @@ class SharedWindow(Window):
 
 def can_share(team: Team) -> bool:
     """Collective: whether all ranks are on one node, and MPI will map one window into all of them."""
-    if team.node.size < team.size:
+    if not team.on_one_node:
         return False
     team.barrier()
     try:
@@ -258,12 +266,13 @@ def _datatype(dtype: np.dtype[Any]) -> MPI.Datatype:
     return getattr(MPI, f"{'U' if dtype.kind == 'u' else ''}INT{8 * dtype.itemsize}_T")
 
 
-def _check_shared_memory(team: Team, size: int) -> None:
+def _check_room(team: Team, size: int) -> None:
     """MPI grants a window larger than the free shared memory, and the process then dies of SIGBUS."""
     node = team.node
     team.barrier()
     needed = np.array([size], np.int64)
     node.Allreduce(MPI.IN_PLACE, needed)
+    limits.check_room("for a window", mapped=int(needed[0]) + _MPI_OWN_BYTES, private=size if node.size == 1 else 0)
     if node.size == 1 or node.rank > 0 or not os.path.isdir(SHARED_MEMORY):
         return
     space = os.statvfs(SHARED_MEMORY)

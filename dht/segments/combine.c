@@ -4,7 +4,7 @@
 
 #include <math.h>
 
-#define NOT_A_TIME INT64_MIN
+#define NOT_A_TIME (UINT64_C(1) << 63)
 
 /* Sets the item at `stored` to an expression of `old` and `new`, both of the given type. */
 #define UPDATE(Type, expression)                                                                    \
@@ -86,7 +86,7 @@ static void combine_item(int operation, const value_field *field, char *stored, 
         break;
     case 'm':
     case 'M':
-        if ((int64_t)load64(stored) == NOT_A_TIME || (int64_t)load64(arriving) == NOT_A_TIME) store64(stored, NOT_A_TIME);
+        if (load64(stored) == NOT_A_TIME || load64(arriving) == NOT_A_TIME) store64(stored, NOT_A_TIME);
         else combine_signed(operation, field->size, stored, arriving);
         break;
     default: /* booleans too */

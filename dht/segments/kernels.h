@@ -8,7 +8,8 @@ enum {
     COUNT_BITS = 16, /* a free word of a segment is its version, and below that the number of its keys */
     NOWHERE = -1,    /* the place of a string that has no room in a heap */
     CELL_BYTES = 16, /* a heap is handed out in cells, and a place is a cell's number */
-    ZERO_KEY_SLOTS = 2
+    ZERO_KEY_SLOTS = 2,
+    STRETCH_SLOTS = 16 /* at the usual load, nearly every search from a stretch's first slot ends inside it */
 };
 enum { KEY_HASH, KEY_LENGTH, KEY_PLACE, STRING_KEY_WORDS };
 enum { VALUE_LENGTH, VALUE_PLACE, STRING_VALUE_WORDS };
@@ -81,6 +82,7 @@ typedef struct {
     int64_t first, slots; /* the slots that are fetched */
     int64_t word;        /* its lock word */
     int64_t reached;     /* where `start` moves to, if this visit holds good */
+    int64_t failures;    /* how often a reader's visit did not */
 } segment_visit;
 
 /* keys.c */
@@ -88,8 +90,6 @@ void hash_strings(const uint8_t *text, const int64_t *offsets, int64_t count, ui
 void key_owners(const table_layout *layout, const entry_batch *batch, int64_t count, int32_t *owners);
 void key_segments(const table_layout *layout, const entry_batch *batch, const int64_t *entries, int64_t count,
                   int64_t *segments);
-void same_strings(const uint8_t *text, const int64_t *offsets, const int64_t *indices, const uint8_t *other_text,
-                  const int64_t *other_offsets, const int64_t *other_indices, int64_t count, bool *same);
 
 /* shared_write.c */
 void shared_write(const table_layout *layout, const entry_batch *batch, int64_t start, int64_t stop, bool alone);

@@ -1,4 +1,4 @@
-/* Hashing and comparing the keys of a batch. */
+/* Where the keys of a batch belong. */
 #include "segment.h"
 
 /* Never zero, which would mark an empty slot. */
@@ -38,15 +38,4 @@ void key_segments(const table_layout *layout, const entry_batch *batch, const in
             segments[i] = spot.owner * (layout->segments + 1) + spot.segment;
         }
     });
-}
-
-/* Compares pairs of strings, one from each of two sets. */
-void same_strings(const uint8_t *text, const int64_t *offsets, const int64_t *indices, const uint8_t *other_text,
-                  const int64_t *other_offsets, const int64_t *other_indices, int64_t count, bool *same) {
-    for (int64_t i = 0; i < count; i++) {
-        const int64_t *one = offsets + indices[i];
-        const int64_t *other = other_offsets + other_indices[i];
-        int64_t length = one[1] - one[0];
-        same[i] = length == other[1] - other[0] && (!length || !memcmp(text + one[0], other_text + other[0], length));
-    }
 }

@@ -28,15 +28,14 @@ INLINE int try_to_read(const table_layout *layout, int K, int V, key_spot spot, 
         key = placed_key;
     }
     int outcome = read_value(&view, K, V, seek(&view, K, V, key, spot.home), value);
-    if (has_string_values(layout, V) && text && !copy_out(layout, spot.owner, value[VALUE_LENGTH], &value[VALUE_PLACE], text))
-        return NO_TEXT_ROOM;
-    return outcome;
+    if (!has_string_values(layout, V)) return outcome;
+    return copy_out(layout, spot.owner, value[VALUE_LENGTH], &value[VALUE_PLACE], text) ? outcome : NO_TEXT_ROOM;
 }
 
 INLINE int read_entry(const table_layout *layout, int K, int V, key_spot spot, const uint64_t *key,
                       const uint8_t *key_text, uint64_t *value, text_buffer *text) {
     int64_t *word = word_at(layout, spot.owner, spot.segment);
-    int64_t text_size = has_string_values(layout, V) && text ? text->size : 0;
+    int64_t text_size = has_string_values(layout, V) ? text->size : 0;
     for (int tries = 0;; tries++) {
         bool locking = tries == UNLOCKED_TRIES;
         int64_t before = UNLIKELY(locking) ? lock_word(word, false) : __atomic_load_n(word, __ATOMIC_ACQUIRE);
@@ -47,7 +46,7 @@ INLINE int read_entry(const table_layout *layout, int K, int V, key_spot spot, c
         }
         __atomic_thread_fence(__ATOMIC_ACQUIRE);
         if (LIKELY(before != LOCKED && __atomic_load_n(word, __ATOMIC_RELAXED) == before)) return outcome;
-        if (has_string_values(layout, V) && text) text->size = text_size;
+        if (has_string_values(layout, V)) text->size = text_size;
     }
 }
 
@@ -58,7 +57,8 @@ INLINE int64_t find_entries(const table_layout *layout, const entry_batch *batch
         key_spot *ahead = &spots[i & (AHEAD - 1)];
         if (i >= start) {
             const uint8_t *key_text = has_string_keys(layout, K) ? text_of(&batch->keys, i) : NULL;
-            int outcome = read_entry(layout, K, V, *ahead, words_of(&batch->keys, i), key_text, batch->before + i * V, text);
+            uint64_t *value = batch->before + i * V;
+            int outcome = read_entry(layout, K, V, *ahead, words_of(&batch->keys, i), key_text, value, text);
             if (outcome == NO_TEXT_ROOM) return i;
             batch->outcomes[i] = outcome;
         }
@@ -86,7 +86,8 @@ int64_t shared_find_one(const table_layout *layout, const char *key, int64_t key
     text_buffer text = {.data = value, .room = room};
     const uint64_t *words = words_of_key(layout, key, key_size, spare);
     uint64_t *into = layout->string_values ? string_value : value;
-    if (read_entry(layout, K, V, locate(layout, K, words), words, (const uint8_t *)key, into, &text) == ABSENT) return -1;
+    int outcome = read_entry(layout, K, V, locate(layout, K, words), words, (const uint8_t *)key, into, &text);
+    if (outcome == ABSENT) return -1;
     return layout->string_values ? (int64_t)string_value[VALUE_LENGTH] : 8 * V;
 }
 

@@ -105,7 +105,7 @@ static void free_spare_strings(holder *held, const table_layout *layout, int ope
     }
 }
 
-/* Tries entry i with no new strings, which is enough for most, and else stores them and tries again. */
+/* Tries entry i with no new strings, which is enough for most, and else stores one more and tries again. */
 static int write_string_entry(holder *held, const table_layout *layout, const entry_batch *batch, key_spot spot,
                               int64_t i) {
     string_entry own = {.given = entry_of(batch, layout->value_words, i), .new_key_place = NOWHERE};
@@ -121,19 +121,14 @@ static int write_string_entry(holder *held, const table_layout *layout, const en
         own.given.before = own.displaced;
     }
     int outcome = try_string_entry(held, layout, batch, spot, &own);
-    if (outcome == NO_STRING_ROOM) {
-        if (layout->string_keys && own.key[KEY_PLACE] == (uint64_t)NOWHERE)
-            own.new_key_place = store_string(held, layout, spot.owner, own.key_text, own.key[KEY_LENGTH]);
-        if (layout->string_values)
-            own.value[VALUE_PLACE] =
-                store_string(held, layout, spot.owner, text_of(&batch->values, i), own.value[VALUE_LENGTH]);
+    if (outcome == NO_STRING_ROOM && layout->string_values) {
+        const uint8_t *text = text_of(&batch->values, i);
+        own.value[VALUE_PLACE] = store_string(held, layout, spot.owner, text, own.value[VALUE_LENGTH]);
         outcome = try_string_entry(held, layout, batch, spot, &own);
-
-        bool key_was_removed_meanwhile = layout->string_keys && own.key[KEY_PLACE] == (uint64_t)NOWHERE;
-        if (outcome == NO_STRING_ROOM && key_was_removed_meanwhile) {
-            own.new_key_place = store_string(held, layout, spot.owner, own.key_text, own.key[KEY_LENGTH]);
-            outcome = try_string_entry(held, layout, batch, spot, &own);
-        }
+    }
+    if (outcome == NO_STRING_ROOM && layout->string_keys && own.key[KEY_PLACE] == (uint64_t)NOWHERE) {
+        own.new_key_place = store_string(held, layout, spot.owner, own.key_text, own.key[KEY_LENGTH]);
+        outcome = try_string_entry(held, layout, batch, spot, &own);
     }
     free_spare_strings(held, layout, batch->operation, spot.owner, &own, outcome);
     return outcome;

@@ -1,10 +1,7 @@
 /* The loops of remote.py: which slots a visit fetches, and its work on the copies, which lie end to end. */
 #include "segment.h"
 
-enum {
-    STRETCH_SLOTS = 16, /* at the usual load, a search from its first slot ends inside it 97 times in 100 */
-    AHEAD = 16          /* how many entries of the batch are on their way from memory */
-};
+enum { AHEAD = 16 }; /* how many entries of the batch are on their way from memory */
 
 void plan_visits(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
                  segment_visit *visits, int64_t count) {
@@ -26,8 +23,8 @@ static segment_view view_of_copy(const table_layout *layout, const segment_visit
 /* A stretch serves only the entry that it was fetched for. */
 static int64_t last_served(const segment_visit *visit) { return visit->whole ? visit->stop : visit->start + 1; }
 
-/* Lists the stored string keys that may equal an entry's, as pairs of the entry and a place, while there is room.
- * Returns how many there are. */
+/* Lists the stored string keys that may equal an entry's, as rows of the entry, an owner and a place, while there
+ * is room. Returns how many there are. */
 int64_t key_candidates(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
                        const segment_visit *visits, int64_t count, uint64_t *copies, int64_t room,
                        int64_t *candidates) {
@@ -44,8 +41,9 @@ int64_t key_candidates(const table_layout *layout, const entry_batch *batch, con
                 if (!row) break;
                 if (!lies_in_heap(layout, row[KEY_PLACE], row[KEY_LENGTH])) continue;
                 if (found < room) {
-                    candidates[2 * found] = entries[turn];
-                    candidates[2 * found + 1] = row[KEY_PLACE];
+                    candidates[3 * found] = entries[turn];
+                    candidates[3 * found + 1] = visit->owner;
+                    candidates[3 * found + 2] = row[KEY_PLACE];
                 }
                 found++;
             }
@@ -61,6 +59,14 @@ INLINE bool stretch_is_enough(const segment_view *view, int K, int V, int operat
     if (operation != OP_REMOVE) return true;
     while (slot < view->stop && !all_zero(row_at(view, K, V, slot), K)) slot++;
     return slot < view->stop;
+}
+
+INLINE int find_in_copy(const table_layout *layout, const segment_view *view, int K, int V, int64_t home, entry given) {
+    uint64_t *value = given.before;
+    int outcome = read_value(view, K, V, seek(view, K, V, given.key, home), value);
+    bool is_torn = has_string_values(layout, V) && !lies_in_heap(layout, value[VALUE_PLACE], value[VALUE_LENGTH]);
+    if (is_torn) value[VALUE_LENGTH] = 0;
+    return outcome;
 }
 
 INLINE void apply_visit(const table_layout *layout, const entry_batch *batch, int K, int V, const int64_t *entries,
@@ -82,7 +88,7 @@ INLINE void apply_visit(const table_layout *layout, const entry_batch *batch, in
         entry given = entry_of(batch, V, i);
         int64_t home = locate(layout, K, given.key).home;
         if (batch->operation == OP_FIND)
-            batch->outcomes[i] = read_value(&view, K, V, seek(&view, K, V, given.key, home), given.before);
+            batch->outcomes[i] = find_in_copy(layout, &view, K, V, home, given);
         else
             batch->outcomes[i] = apply(layout, batch, &view, K, V, home, given);
     }

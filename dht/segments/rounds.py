@@ -1,0 +1,88 @@
+"""Sorts a batch by segment, and deals it out in rounds of *visits*, each to one segment.
+
+A visit fetches the whole segment if many entries go there, and else a short stretch of it for the first of them.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..local.native import Array, ffi, kernels, pointer
+from ..local.routing import expand, offsets_of, run_starts, slices_by_size, take
+from ..rma.spans import Spans
+from .batch import Batch
+from .layout import Layout
+from .locks import retrying
+
+VISIT = np.dtype([(name, np.int64) for name, _ in ffi.typeof("segment_visit").fields])  # kernels.h has the fields
+
+_ENTRY_BITS = 22
+MOST_ENTRIES = 1 << _ENTRY_BITS  # that are sorted at a time
+_VISIT_BYTES = 2048  # MPI spends as long on one more scattered span as on this many more bytes
+
+
+class Rounds:
+    """`entries` is the batch's entries in the order of their segments, and within one as given."""
+
+    def __init__(self, layout: Layout, batch: Batch, entries: Array) -> None:
+        self._layout = layout
+        self._batch = batch
+        self._slot_bytes = 8 * layout.shape.row_words
+
+        tagged = np.empty(len(entries), np.int64)
+        kernels.key_segments(layout.c, batch.c, entries, len(entries), tagged)
+        tagged <<= _ENTRY_BITS
+        tagged |= np.arange(len(entries))
+        tagged.sort()
+        self.entries = entries[tagged & (MOST_ENTRIES - 1)]
+        self._visits = self._first_visits(tagged >> _ENTRY_BITS)
+
+    def _first_visits(self, segments: Array) -> Array:
+        layout = self._layout
+        starts = run_starts(segments)
+        visits = np.zeros(len(starts), VISIT)
+        visits["owner"], visits["segment"] = np.divmod(segments[starts], layout.part.segments + 1)
+        visits["start"] = starts
+        visits["stop"][:-1] = starts[1:]
+        visits["stop"][-1:] = len(segments)
+        visits["whole"] = visits["stop"] - starts > self._most_stretches()
+
+        # Each rank begins with its own segments, so that they do not all meet at rank 0's.
+        own_first = visits["owner"].searchsorted(layout.team.rank)
+        return np.roll(visits, -own_first) if 0 < own_first < len(visits) else visits
+
+    def _most_stretches(self) -> int:
+        """For more entries than this, one copy of their segment is the better way."""
+        if self._layout.shape.string_keys and self._batch.operation != kernels.OP_FIND:
+            return 1  # a key's entries must all find it absent, or none: see strings.py
+        stretch_cost = _VISIT_BYTES + kernels.STRETCH_SLOTS * self._slot_bytes
+        return max(1, self._layout.part.segment_slots * self._slot_bytes // stretch_cost)
+
+    def __iter__(self) -> Iterator[Array]:
+        """Arrays of visits, until the caller has moved every visit's `start` up to its `stop`."""
+        layout = self._layout
+        visits = self._visits
+        for _ in retrying(layout.team):
+            kernels.plan_visits(layout.c, self._batch.c, self.entries, pointer("segment_visit *", visits), len(visits))
+            if len(visits) == 1:
+                yield visits
+            else:
+                sizes = visits["slots"] * self._slot_bytes
+                for run in slices_by_size(offsets_of(sizes), layout.team.tuning.segment_bytes):
+                    yield visits[run]
+            visits = take(visits, np.flatnonzero(visits["start"] < visits["stop"]))
+            if not len(visits):
+                return
+
+    def words_of(self, visits: Array) -> Spans:
+        return Spans.of_words(visits["owner"], 8 * visits["segment"])
+
+    def slots_of(self, visits: Array) -> Spans:
+        part = self._layout.part
+        firsts = visits["segment"] * part.segment_slots + visits["first"]
+        return Spans(visits["owner"], part.slots_offset + firsts * self._slot_bytes, visits["slots"] * self._slot_bytes)
+
+    def entries_of(self, visits: Array, stop: str) -> tuple[Array, Array]:
+        """The entries from each visit's `start` up to the field `stop`, and their owners."""
+        counts = visits[stop] - visits["start"]
+        return self.entries[expand(visits["start"], counts)], np.repeat(visits["owner"], counts)
