@@ -1,5 +1,6 @@
 """`HashMap`: the distributed hash table as users see it. It converts and checks; `segments` does the work."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -192,10 +193,16 @@ class HashMap(Container):
 
     # Their steps
 
-    def _find_columns(self, keys: Column) -> tuple[Column, Array]:
-        values, found = self._storage.transport.find(self._key_items(keys))
+    def _find_columns(self, keys: Column, most_bytes: float = math.inf) -> tuple[Column, Array]:
+        """Raises MemoryError if the values are strings, and take more than `most_bytes` together."""
+        values, found = self._storage.transport.find(self._key_items(keys), most_bytes)
         self._team.meter.count("finds", len(keys))
         return _column(self._value, values), found
+
+    def _usage(self) -> tuple[int, int]:
+        """Collective: the keys, and the `string_bytes` that would hold the strings of the fullest rank."""
+        with self._together("usage"):
+            return self._storage.usage()
 
     def _check_numbers(self, call: str, kinds: str) -> None:
         dtype = self._value.dtype

@@ -3,7 +3,8 @@
 #include "../local/common.h"
 
 /* window.c */
-/* Bounds what the MPI library has to queue. Open MPI 4.1 without RDMA deadlocks at 1,024 compare-and-swaps. */
+/* Bounds what the MPI library has to queue. Open MPI 4.1 without RDMA deadlocks when the replies to a rank's
+ * compare-and-swaps fill its box in shared memory, whose size mpi.py sets to hold this many. */
 enum { ATOMICS_PER_FLUSH = 128 };
 int issue_atomics(uintptr_t atomic, uintptr_t flush_all, int handle_bytes, uintptr_t window, uintptr_t datatype,
                   uintptr_t op, bool compares, int64_t *batch, int64_t count);

@@ -1,5 +1,6 @@
 """The entries of one call, as the kernels take them, and what comes back."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -135,16 +136,29 @@ def _describe(column: Any, items: Items | None) -> None:
 
 
 class TextBuffer:
-    """Where a kernel copies strings to. It stops when they do not fit, and goes on after `grow`."""
+    """Where strings are copied to. A kernel stops when they do not fit, and goes on after `grow`."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_bytes: float = math.inf) -> None:
+        self._most_bytes = most_bytes
         self.c = ffi.new("text_buffer *")
         self.data = np.empty(0, np.uint8)
-        self.grow()
+        self.c.data = pointer("uint8_t *", self.data)
 
     def grow(self) -> None:
-        larger = np.empty(max(_FIRST_TEXT_BYTES, 2 * len(self.data), self.c.wanted), np.uint8)
+        if self.c.wanted > self._most_bytes:
+            raise MemoryError(f"the values take more than {self._most_bytes:,} bytes")
+        size = max(_FIRST_TEXT_BYTES, 2 * len(self.data), self.c.wanted)
+        larger = np.empty(int(min(size, self._most_bytes)), np.uint8)
         larger[: self.c.size] = self.data[: self.c.size]
         self.data = larger
         self.c.data = pointer("uint8_t *", larger)
         self.c.room = len(larger)
+
+    def extend(self, size: int) -> Array:
+        """The next `size` bytes, for Python to fill."""
+        start = self.c.size
+        self.c.wanted = start + size
+        if self.c.wanted > self.c.room:
+            self.grow()
+        self.c.size = self.c.wanted
+        return self.data[start : start + size]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..local.native import Array, as_bytes, kernels, pointer
-from ..local.routing import Ragged, Route, expand, offsets_of
+from ..local.routing import Ragged, Route, expand
 from ..rma.spans import Spans
 from .layout import CELL_BYTES, HEAP_HEADER, MAP_BITS, Heap, Layout
 from .locks import Locks, retrying
@@ -19,14 +19,12 @@ NOWHERE: int = kernels.NOWHERE
 _NEARBY_CELLS = 1 << 15  # a first search fetches the map of this many cells, 4 KB, and twice what it needs
 
 
-def read_strings(layout: Layout, owners: Array, places: Array, lengths: Array) -> Ragged:
-    offsets = offsets_of(lengths)
-    strings = Ragged(np.empty(offsets[-1], np.uint8), offsets)
+def read_strings(layout: Layout, owners: Array, places: Array, lengths: Array, into: Array) -> None:
+    """Lay strings end to end in `into`."""
     heap = _heap_of(layout)
-    if len(strings.data):
-        heap.window.get_spans(strings.data, _spans_of(heap, owners, places, lengths))
+    if len(into):
+        heap.window.get_spans(into, _spans_of(heap, owners, places, lengths))
         heap.window.flush()
-    return strings
 
 
 def store_strings(layout: Layout, owners: Array, strings: Ragged) -> Array:

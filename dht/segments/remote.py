@@ -15,8 +15,8 @@ from functools import partial
 import numpy as np
 
 from ..local.native import Array, kernels, pointer
-from ..local.routing import slices, take
-from .batch import Batch, Items
+from ..local.routing import Ragged, offsets_of, slices, take
+from .batch import Batch, Items, TextBuffer
 from .heap import read_strings
 from .layout import Layout
 from .locks import LOCKED, Locks
@@ -32,9 +32,8 @@ def write(layout: Layout, batch: Batch, entries: Array) -> None:
         visitor.visit_locked(visits)
 
 
-def find(layout: Layout, batch: Batch) -> Array:
-    """Fill a batch's outcomes and values. Returns the bytes of string values, whose places are then offsets there."""
-    text = _Text()
+def find(layout: Layout, batch: Batch, text: TextBuffer | None) -> None:
+    """Fill a batch's outcomes and values. String values go to `text`, and their places become offsets there."""
     for run in slices(len(batch), MOST_ENTRIES):
         visitor = _Visitor(layout, batch, np.arange(run.start, run.stop), text)
         for visits in visitor.rounds:
@@ -42,26 +41,10 @@ def find(layout: Layout, batch: Batch) -> Array:
                 visitor.visit_unlocked(visits)
             else:
                 visitor.visit_locked(visits)
-    return text.joined()
-
-
-class _Text:
-    """The string values that a reader has fetched, round by round."""
-
-    def __init__(self) -> None:
-        self._parts = [np.empty(0, np.uint8)]
-        self.size = 0
-
-    def append(self, data: Array) -> None:
-        self._parts.append(data)
-        self.size += len(data)
-
-    def joined(self) -> Array:
-        return np.concatenate(self._parts)
 
 
 class _Visitor:
-    def __init__(self, layout: Layout, batch: Batch, entries: Array, text: _Text | None = None) -> None:
+    def __init__(self, layout: Layout, batch: Batch, entries: Array, text: TextBuffer | None = None) -> None:
         self._layout = layout
         self._window = layout.part.window
         self._batch = batch
@@ -109,7 +92,7 @@ class _Visitor:
             self._recognise_keys(visits, copies)
         c_visits = pointer("segment_visit *", visits)
         kernels.apply_visits(layout.c, self._batch.c, self.rounds.entries, c_visits, len(visits), copies)
-        if layout.shape.string_values and self._text is not None:
+        if self._text is not None:
             self._fetch_values(visits, self._text)
         return copies
 
@@ -121,7 +104,9 @@ class _Visitor:
         keys.places[entries] = self._offered_places[entries]  # an earlier try may have left a place that is gone
 
         asking, owners, places = self._candidates(visits, copies, len(entries)).T
-        stored = read_strings(self._layout, owners, places, keys.lengths[asking])
+        lengths = keys.lengths[asking]
+        stored = Ragged(np.empty(lengths.sum(), np.uint8), offsets_of(lengths))
+        read_strings(self._layout, owners, places, lengths, stored.data)
         same = keys.strings.equal_at(asking, stored, np.arange(len(stored)))
         keys.places[asking[same]] = places[same]
 
@@ -134,11 +119,12 @@ class _Visitor:
         )
         return candidates[:count] if count <= room else self._candidates(visits, copies, count)
 
-    def _fetch_values(self, visits: Array, text: _Text) -> None:
+    def _fetch_values(self, visits: Array, text: TextBuffer) -> None:
         """Follow the places that were found. If the copies were torn, these are no strings, and nobody will look."""
         assert self._batch.before is not None
         values = Items(self._batch.before)
         entries, owners = self.rounds.entries_of(visits, "reached")
-        strings = read_strings(self._layout, owners, values.places[entries], values.lengths[entries])
-        values.places[entries] = text.size + strings.offsets[:-1]
-        text.append(strings.data)
+        lengths = values.lengths[entries]
+        offsets = text.c.size + offsets_of(lengths)
+        read_strings(self._layout, owners, values.places[entries], lengths, text.extend(int(lengths.sum())))
+        values.places[entries] = offsets[:-1]

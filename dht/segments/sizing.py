@@ -50,6 +50,11 @@ class Storage:
             window.sync()
         self.layout.part.window.end_phase()
 
+    def usage(self) -> tuple[int, int]:
+        heap = self.layout.heap
+        most_cells = 0 if heap is None else self._greatest(heap.own_used())
+        return self._team.sum(self.layout.part.own_size()), most_cells * CELL_BYTES * self._team.size
+
     # What is asked for
 
     def reserve(self, keys: int, string_bytes: int | None) -> None:

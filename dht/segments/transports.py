@@ -3,6 +3,7 @@
 They run one protocol. A table keeps to one of them, since the processor's atomics are not atomic against MPI's.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
@@ -35,8 +36,7 @@ class Transport(ABC):
     def write(self, batch: Batch) -> None: ...
 
     @abstractmethod
-    def _find(self, batch: Batch) -> Array:
-        """Returns the bytes that string values were copied to."""
+    def _find(self, batch: Batch, text: TextBuffer | None) -> None: ...
 
     @abstractmethod
     def find_one(self, key: bytes) -> Any:
@@ -49,13 +49,16 @@ class Transport(ABC):
     @abstractmethod
     def _export(self, first: int, stop: int) -> Iterator[tuple[Items, Items]]: ...
 
-    def find(self, keys: Items) -> tuple[Items, Array]:
+    def find(self, keys: Items, most_bytes: float = math.inf) -> tuple[Items, Array]:
         """Each key's value, which is zeros or the empty string if it is absent, and whether it was found."""
         shape = self.layout.shape
         values = Items(np.empty((len(keys), shape.value_words), np.int64))
         batch = Batch(kernels.OP_FIND, keys, before=values.words)
-        text = self._find(batch)
-        return values.with_text_from(text) if shape.string_values else values, batch.outcomes.view(bool)
+        text = TextBuffer(most_bytes) if shape.string_values else None
+        self._find(batch, text)
+        if text is not None:
+            values = values.with_text_from(text.data)
+        return values, batch.outcomes.view(bool)
 
     def setdefault(self, keys: Items, values: Items) -> tuple[Items, Array]:
         """The value that each key has, or is created with; and the outcomes."""
@@ -101,15 +104,13 @@ class SharedTransport(Transport):
         for run in slices(len(batch), _SLICE):
             lib.shared_write(self._c, batch.c, run.start, run.stop, False)
 
-    def _find(self, batch: Batch) -> Array:
-        text = TextBuffer()
+    def _find(self, batch: Batch, text: TextBuffer | None) -> None:
         done = 0
         while done < len(batch):
             stop = min(done + _SLICE, len(batch))
-            done = lib.shared_find(self._c, batch.c, done, stop, text.c)
-            if done < stop:
+            done = lib.shared_find(self._c, batch.c, done, stop, ffi.NULL if text is None else text.c)
+            if text is not None and done < stop:
                 text.grow()
-        return text.data
 
     def find_one(self, key: bytes) -> Any:
         room = self._first_room
@@ -136,8 +137,8 @@ class MpiTransport(Transport):
         for run in slices(len(batch), MOST_ENTRIES):
             write(np.arange(run.start, run.stop))
 
-    def _find(self, batch: Batch) -> Array:
-        return remote.find(self.layout, batch)
+    def _find(self, batch: Batch, text: TextBuffer | None) -> None:
+        remote.find(self.layout, batch, text)
 
     def find_one(self, key: bytes) -> Any:
         values, found = self.find(self._one_key(key))
