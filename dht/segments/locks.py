@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..local.native import Array, kernels
-from ..rma.gates import backoff
 from ..rma.spans import Spans
 from ..rma.team import Team
+from ..rma.waits import backoff
 from ..rma.window import Window
 
 LOCKED: int = kernels.LOCKED
