@@ -1,98 +1,79 @@
-"""NumPy arrays of any fixed-size dtype as Arrow arrays, and back.
+"""NumPy arrays of any fixed-size dtype as Arrow arrays, and back: the form in which they are stored and sent.
 
-Records are structs, subarrays are fixed-size lists, and what Parquet cannot hold exactly is raw bytes.
+Records are structs, subarrays are fixed-size lists, and plain fields have their `stored_type`.
 """
-
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..local.native import Array, as_bytes
-
-_EXACT_TIMES = [np.dtype(f"M8[{unit}]") for unit in ("ms", "us", "ns")]
-
-
-def _leaf_type(dtype: np.dtype[Any]) -> pa.DataType:
-    if dtype.kind in "biu" or (dtype.kind == "f" and dtype.itemsize <= 8) or dtype in _EXACT_TIMES:
-        return pa.from_numpy_dtype(dtype)
-    return pa.string() if dtype.kind == "U" else pa.int64() if dtype.kind in "mM" else pa.binary(dtype.itemsize)
+from ..local.routing import Ragged
+from .convert.arrow_columns import from_column, strings_of
+from .convert.arrow_types import decoded, decoded_type, plain_dtype, stored_type, string_type
+from .convert.outcome import Rules
+from .layout import DType, packed
 
 
 def to_arrow(array: Array, trimmed: bool = False) -> pa.Array:
+    """If `trimmed`, `S` fields are binaries of any length, without the NULs that pad them."""
     if array.ndim > 1:
-        inner = to_arrow(array.reshape(len(array) * array.shape[1], *array.shape[2:]), trimmed)
-        return pa.FixedSizeListArray.from_arrays(inner, array.shape[1])
-    if names := array.dtype.names:
+        count, length, *inner_shape = array.shape
+        elements = to_arrow(array.reshape(count * length, *inner_shape), trimmed)
+        return pa.FixedSizeListArray.from_arrays(elements, length)
+    names = array.dtype.names
+    if names:
         return pa.StructArray.from_arrays([to_arrow(array[name], trimmed) for name in names], names)
-    if trimmed and array.dtype.kind == "S":
-        return pa.array(array.tolist(), pa.binary())
-    if array.dtype.kind in "bU":
-        return pa.array(array if array.dtype.kind == "b" else array.tolist(), _leaf_type(array.dtype))
+    kind = array.dtype.kind
+    if kind == "U":
+        return _short_strings([text.encode() for text in array.tolist()], pa.string())
+    if kind == "S" and trimmed:
+        return _short_strings(array.tolist(), pa.binary())
     native = np.ascontiguousarray(array, array.dtype.newbyteorder("="))
-    return pa.Array.from_buffers(_leaf_type(native.dtype), len(array), [None, pa.py_buffer(as_bytes(native))])
+    data = np.packbits(native, bitorder="little") if kind == "b" else as_bytes(native)
+    return pa.Array.from_buffers(stored_type(native.dtype), len(array), [None, pa.py_buffer(data)])
 
 
-def from_arrow(column: pa.Array | pa.ChunkedArray, dtype: np.dtype[Any]) -> Array:
-    if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if column.null_count:
-        raise ValueError("a column has nulls")
-    if dtype.shape:
-        inner = from_arrow(column.flatten(), np.dtype((dtype.base, dtype.shape[1:])))
-        return inner.reshape(len(column), *dtype.shape)
-    if dtype.names:
-        result = np.zeros(len(column), dtype)
-        for name in dtype.names:
-            result[name] = from_arrow(column.field(name), dtype[name])
-        return result
-    native = dtype.newbyteorder("=")
-    if column.type != _leaf_type(native):
-        column = column.cast(_leaf_type(native))
-    if dtype.kind == "U":
-        return np.array(column.to_pylist(), dtype)
-    if dtype.kind == "b" or not len(column):
-        return np.asarray(column.to_numpy(zero_copy_only=False) if len(column) else [], dtype)
-    return np.frombuffer(column.buffers()[1], native, len(column), column.offset * dtype.itemsize)
+def from_arrow(column: pa.Array | pa.ChunkedArray, dtype: DType) -> Array:
+    """A column of a file as `dtype`, in this machine's byte order. Raises ValueError if anything would be lost."""
+    items, lost = from_column(column, packed(dtype), Rules(casting=True))
+    if lost.any():
+        raise ValueError(f"a column of {column.type} holds items that do not fit {dtype}")
+    return items
 
 
-def dtype_of(kind: pa.DataType) -> np.dtype[Any]:
-    if kind in (pa.string(), pa.large_string()):
-        return np.dtype(str)
-    if kind in (pa.binary(), pa.large_binary()):
-        return np.dtype(bytes)
-    if pa.types.is_struct(kind):
-        return np.dtype([(field.name, dtype_of(field.type)) for field in kind])
-    if pa.types.is_fixed_size_list(kind):
-        inner = dtype_of(kind.value_type)
-        return np.dtype((inner.base, (kind.list_size, *inner.shape)))
-    if pa.types.is_fixed_size_binary(kind):
-        return np.dtype(f"S{kind.byte_width}")
-    if pa.types.is_timestamp(kind):
-        return np.dtype(f"M8[{kind.unit}]")
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
-        return np.dtype(kind.to_pandas_dtype())
-    raise ValueError(f"the Arrow type {kind} has no fixed size: give a dtype")
+def dtype_of(kind: pa.DataType) -> DType:
+    """The dtype that holds any item of this type. For strings of any length, that is `str` or `bytes`."""
+    strings = string_type(decoded_type(kind))
+    return np.dtype(strings) if strings else _fixed_dtype_of(kind)
 
 
 def strings_to_arrow(data: Array, offsets: Array, kind: pa.DataType) -> pa.Array:
-    """`kind` is large_string or large_binary."""
+    """`kind` is large_string or large_binary for offsets of 64 bits, and string or binary for those of 32."""
     return pa.Array.from_buffers(kind, len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(data)])
 
 
 def strings_from_arrow(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
-    """The bytes of a column of strings, and their offsets from 0."""
-    if column.null_count:
-        raise ValueError("a column has nulls")
-    if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    large = pa.types.is_large_string(column.type) or pa.types.is_large_binary(column.type)
-    if not (large or pa.types.is_string(column.type) or pa.types.is_binary(column.type)):
-        raise ValueError(f"a column holds {column.type}, not text")
-    if not len(column):
-        return np.empty(0, np.uint8), np.zeros(1, np.int64)
-    _, places, data = column.buffers()
-    offsets = np.frombuffer(places, np.int64 if large else np.int32)[column.offset :][: len(column) + 1].astype(
-        np.int64
-    )
-    return np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]], offsets - offsets[0]
+    """The bytes of a column of strings, and their offsets from 0. Raises ValueError for nulls, or for other types."""
+    strings = strings_of(decoded(column))
+    return strings.data, strings.offsets
+
+
+def _short_strings(strings: list[bytes], kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
+    """`kind` is string or binary. PyArrow's general builder would load pandas, so it gets only what needs chunks."""
+    column = Ragged.of(strings)
+    if column.offsets[-1] > np.iinfo(np.int32).max:
+        return pa.array(strings, kind)
+    return strings_to_arrow(column.data, column.offsets.astype(np.int32), kind)
+
+
+def _fixed_dtype_of(kind: pa.DataType) -> DType:
+    kind = decoded_type(kind)
+    if pa.types.is_struct(kind):
+        return np.dtype([(field.name, _fixed_dtype_of(field.type)) for field in kind])
+    if pa.types.is_fixed_size_list(kind):
+        inner = _fixed_dtype_of(kind.value_type)
+        return np.dtype((inner.base, (kind.list_size, *inner.shape)))
+    dtype = plain_dtype(kind)
+    if dtype is None:
+        raise ValueError(f"the Arrow type {kind} has no fixed size: give a dtype")
+    return dtype

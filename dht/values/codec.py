@@ -1,15 +1,18 @@
 """Keys and values of any fixed-size dtype as rows of 64-bit words, with no padding left to chance."""
 
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.lib.format import dtype_to_descr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from ...errors import UsageError
 from ..local.native import Array, as_bytes
 from ..local.slots import Combine
 from . import shortcuts
+from .convert.batches import Batch
+from .convert.outcome import Rules
 from .layout import DType, Field, leaves, packed, plain_fields
 
 if TYPE_CHECKING:
@@ -52,68 +55,77 @@ class Codec:
     def __init__(self, dtype: DTypeLike, role: str) -> None:
         self.dtype = parse_dtype(dtype, role)
         self.role = role
-        if self.dtype.hasobject or not self.dtype.itemsize:
+        if not _has_fixed_size(self.dtype):
             raise UsageError(f"{role}s need a dtype of fixed size, or str or bytes, not {self.dtype}")
         self.packed = packed(self.dtype)
+        self._base = np.empty(0, self.dtype).dtype  # of an array of items, where a subarray's shape is the array's
         self.words = -(-self.packed.itemsize // _WORD_BYTES)
 
         leaf_dtypes = [leaf.dtype for leaf in leaves(np.empty(0, self.packed))]
         if role == "key" and any(leaf.char in "gG" for leaf in leaf_dtypes):
             raise UsageError("a long double has bits of no meaning, and cannot be a key")
-        self._kinds = {leaf.kind for leaf in leaf_dtypes}
+        self._kinds: set[str] = {leaf.kind for leaf in leaf_dtypes}
 
         size = _WORD_BYTES * self.words
-        self._packers = shortcuts.packers(self.packed, size, is_key=role == "key")
+        self._packer = shortcuts.packer(self.packed, size, is_key=role == "key")
         self._unpacker = shortcuts.unpacker(self.packed, size)
 
     @property
     def description(self) -> Any:
         """A literal for a file's footer, from which `codec_described` makes this codec again."""
-        return dtype_to_descr(self.dtype.base), self.dtype.shape
+        return dtype_to_descr(self._base), self.packed.shape
 
-    def accept(self, items: ArrayLike, count: int | None = None) -> Array:
+    def accept(self, items: Any, count: int | None = None) -> Array:
         """`items` as an array of this dtype, if that loses nothing. With `count`, one item stands for all."""
-        base, shape = self.dtype.base, self.dtype.shape
-        array = np.asarray(items) if isinstance(items, np.ndarray | np.generic) else self._from_python(items)
-        if array.dtype != base and not self._fits(array):
-            raise UsageError(f"the {self.role}s have dtype {array.dtype}, and the table's have {base}")
-        if array.shape == shape and count is not None:
-            array = np.broadcast_to(array, (count, *shape))
-        elif array.shape == (0,):
-            array = np.empty((0, *shape), base)
-        if array.ndim != 1 + len(shape) or array.shape[1:] != shape:
-            raise UsageError(f"the {self.role}s have shape {array.shape}, not ({', '.join(map(str, ('n', *shape)))})")
-        if count is not None and len(array) != count:
-            raise UsageError(f"there are {count} keys and {len(array)} {self.role}s")
-        return np.asarray(array, base)
+        ready = self._ready(items)
+        if ready is not None and count in (None, len(ready)):
+            return ready
+        if count is not None:
+            single = self._ready([items])
+            if single is not None:
+                return self._repeated(single, count)
+        return self._converted(items, count, Rules())
 
-    def _from_python(self, items: Any) -> Array:
-        base = self.dtype.base
-        try:
-            if base.names or base.kind in "mMV":
-                return np.array(items, base)
-            natural = np.array(items)
-            if base.kind in "iu" and all(isinstance(item, int | np.integer) for item in np.array(items, object).flat):
-                return natural if natural.dtype.kind in "biu" else np.array(items, base)  # 0 with 2**63 is a float
-            return (
-                natural.astype(base) if base.kind in "fc" and np.can_cast(natural.dtype, base, "same_kind") else natural
-            )
-        except (OverflowError, TypeError, ValueError) as error:
-            raise UsageError(f"the {self.role}s do not fit {base}: {error}") from None
-
-    def _fits(self, array: Array) -> bool:
-        base, given = self.dtype.base, array.dtype
-        if not array.size or packed(given) == self.packed.base:
-            return True
-        if given.kind in "iu" and base.kind in "iu":
-            return np.iinfo(base).min <= int(array.min()) and int(array.max()) <= np.iinfo(base).max
-        if given.kind == base.kind and base.kind in "SU":
-            return bool((array.astype(base) == array).all())
-        return given.kind == base.kind != "V" and np.can_cast(given, base)
+    def accept_cast(self, column: "pa.Array | pa.ChunkedArray") -> Array:
+        """As `accept`, but Arrow may also change the column's kind, if it can change it back: "7" may become 7."""
+        return self._converted(column, None, Rules(casting=True))
 
     def accept_sought(self, items: Any) -> tuple[Array, Array | None]:
         """Those of `items` that a table could hold, and a mask of which they are, or None if all are."""
-        return self.accept(items), None
+        ready = self._ready(items)
+        if ready is not None:
+            return ready, None
+        array, lost = Batch(items, self.packed, self.role).as_array(Rules(seeking=True))
+        array = array.astype(self._base, copy=False)
+        if not lost.any():
+            return array, None
+        possible = ~lost
+        return array[possible], possible
+
+    def _ready(self, items: Any) -> Array | None:
+        """The batch, if it needs no conversion, or is a short list that the shortcut for single items can take."""
+        if type(items) is np.ndarray:
+            is_alike = items.dtype == self._base and items.ndim > 0 and items.shape[1:] == self.packed.shape
+            return items if is_alike else None
+        if type(items) is not list or len(items) > shortcuts.FEW_ITEMS:
+            return None
+        words = list(filter(None, map(self._packer, items)))
+        if len(words) < len(items):
+            return None
+        layout = _row_layout(self.packed, 0, self.words)
+        return np.frombuffer(b"".join(words), layout)["item"].astype(self._base)
+
+    def _converted(self, items: Any, count: int | None, rules: Rules) -> Array:
+        batch = Batch(items, self.packed, self.role, count)
+        array, lost = batch.as_array(rules)
+        batch.refuse_any(lost)
+        array = array.astype(self._base, copy=False)
+        if count is not None and batch.is_single:
+            return self._repeated(array, count)
+        return array
+
+    def _repeated(self, single: Array, count: int) -> Array:
+        return np.broadcast_to(single, (count, *self.packed.shape))
 
     def present(self, column: Array) -> Array:
         """Accepted items as users get them."""
@@ -123,24 +135,24 @@ class Codec:
         """The form that is stored and sent; or, if `trimmed`, with `S` fields as they were given, unpadded."""
         from .arrow import to_arrow
 
-        return to_arrow(column, trimmed)
+        try:
+            return to_arrow(column, trimmed)
+        except UnicodeEncodeError as error:
+            raise UsageError(
+                f"the {self.role} {error.object!r} is not valid Unicode, so Arrow cannot hold it"
+            ) from None
 
     def from_stored(self, column: "pa.Array | pa.ChunkedArray") -> Array:
-        """The inverse of `to_arrow`."""
-        from .arrow import from_arrow
-
-        return self.accept(from_arrow(column, self.dtype))
+        """The inverse of `to_arrow`. The stored form is one of those that are accepted."""
+        return self.accept(column)
 
     def pack_one(self, item: Any) -> bytes:
         """The words that `store` would write for one item."""
-        packer = self._packers.get(type(item))
-        words = packer(item) if packer else None
-        return words or self.encode(self.accept([item])).tobytes()
+        return self._packer(item) or self.encode(self.accept([item])).tobytes()
 
     def pack_sought(self, item: Any) -> bytes | None:
         """As `pack_one`, but None for a key that no table of this dtype could hold."""
-        packer = self._packers.get(type(item))
-        words = packer(item) if packer else None
+        words = self._packer(item)
         if words:
             return words
         possible, _ = self.accept_sought([item])
@@ -150,17 +162,12 @@ class Codec:
         """The item in these words: a Python number or string if it is one, or else NumPy's, with its own memory."""
         if self._unpacker:
             return self._unpacker(buffer)
-        return np.frombuffer(buffer, self.packed, 1).astype(self.dtype.base)[0]
+        return np.frombuffer(buffer, self.packed, 1).astype(self._base)[0]
 
     def view(self, rows: Array, first_word: int = 0) -> Array:
         """The items that lie in each row from `first_word` on, in place."""
-        layout = {
-            "names": ["item"],
-            "formats": [self.packed],
-            "offsets": [_WORD_BYTES * first_word],
-            "itemsize": _WORD_BYTES * rows.shape[1],
-        }
-        return rows.view(np.dtype(layout))["item"][:, 0]  # type: ignore[call-overload]
+        layout = _row_layout(self.packed, first_word, rows.shape[1])
+        return rows.view(layout)["item"][:, 0]
 
     def store(self, items: Array, rows: Array, first_word: int = 0) -> None:
         """Write accepted items into rows. Equal keys get equal words, so 0.0 and -0.0 are one key, as are all NaNs."""
@@ -183,7 +190,7 @@ class Codec:
         return rows
 
     def decode(self, rows: Array, first_word: int = 0) -> Array:
-        return np.ascontiguousarray(self.view(rows, first_word), self.dtype.base)
+        return np.ascontiguousarray(self.view(rows, first_word), self._base)
 
     def ordered(self, rows: Array) -> Array:
         """For encoded keys, as many words that sort as the keys do: by field, and then by element."""
@@ -212,6 +219,20 @@ class Codec:
                 ufunc.at(old, places, new)
 
         return combine
+
+
+@cache
+def _row_layout(item: DType, first_word: int, row_words: int) -> DType:
+    """A row as a record whose one field is the item."""
+    offset = _WORD_BYTES * first_word
+    return np.dtype({"names": ["item"], "formats": [item], "offsets": [offset], "itemsize": _WORD_BYTES * row_words})
+
+
+def _has_fixed_size(dtype: DType) -> bool:
+    """To NumPy, a field of type `str` or `bytes` is one with room for no letters."""
+    if dtype.hasobject or not dtype.itemsize:
+        return False
+    return all(leaf.itemsize for leaf in leaves(np.empty(0, dtype)))
 
 
 def _make_canonical(leaf: Array) -> None:

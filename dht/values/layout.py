@@ -14,7 +14,8 @@ Field = tuple[int, str, int, int]  # byte offset, NumPy kind, bytes of one item,
 def packed(dtype: DType) -> DType:
     """The same fields with no gaps between them, in this machine's byte order."""
     if dtype.shape:
-        return np.dtype((packed(dtype.base), dtype.shape))
+        inner = packed(dtype.base)
+        return np.dtype((inner.base, dtype.shape + inner.shape))
     if dtype.names:
         return np.dtype([(name, packed(dtype[name])) for name in dtype.names])
     return dtype.newbyteorder("=")

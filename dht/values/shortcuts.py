@@ -1,4 +1,4 @@
-"""One Python number or string as the bytes of its words, and back, without the microseconds that NumPy would take.
+"""One item as the bytes of its words, and back, without the microseconds that the general conversion would take.
 
 A packer handles the common case only. It returns None for the rest, which the general conversion then judges.
 """
@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .layout import DType
+from .layout import DType, element, leaves
 
 Packer = Callable[[Any], bytes | None]
 Unpacker = Callable[[Any], Any]
+
+FEW_ITEMS = 16  # up to so many, packing one by one beats the fixed cost of the general conversion
 
 _STRUCT_CODES = {
     "b1": "?",
@@ -28,25 +30,19 @@ _STRUCT_CODES = {
     "f4": "f",
     "f8": "d",
 }
-_INTEGER_TYPES = [int, bool, *(np.dtype(code).type for code in np.typecodes["AllInteger"])]
+_INTEGER_TYPES: list[type] = [int, bool, *(np.dtype(code).type for code in np.typecodes["AllInteger"])]
 _UTF_32 = "utf-32-le" if np.little_endian else "utf-32-be"  # how NumPy keeps the characters of a U item
 
 
-def packers(dtype: DType, size: int, is_key: bool) -> dict[type, Packer]:
-    """For a packed dtype whose words take `size` bytes, a packer for each type of item that has one."""
-    if dtype.kind == "S":
-        return {bytes: _bytes_packer(dtype, size)}
-    if dtype.kind == "U":
-        return {str: _str_packer(dtype, size)}
-    layout = _number_layout(dtype, size)
-    if layout is None:
-        return {}
-    if dtype.kind == "b":
-        return {bool: layout.pack}
-    if dtype.kind in "iu":
-        return dict.fromkeys(_INTEGER_TYPES, _integer_packer(layout))
-    pack_float = _float_packer(layout, is_key)
-    return {float: pack_float, dtype.type: pack_float, int: _whole_float_packer(dtype, layout)}
+def packer(dtype: DType, size: int, is_key: bool) -> Packer:
+    """For a packed dtype whose items are filled up with zeros to `size` bytes."""
+    by_type = _packers_by_type(dtype, size, is_key)
+
+    def pack(item: Any) -> bytes | None:
+        chosen = by_type.get(type(item))
+        return chosen(item) if chosen else None
+
+    return pack
 
 
 def unpacker(dtype: DType, size: int) -> Unpacker | None:
@@ -61,6 +57,66 @@ def unpacker(dtype: DType, size: int) -> Unpacker | None:
         return None
     unpack = layout.unpack_from
     return lambda buffer: unpack(buffer)[0]
+
+
+def _packers_by_type(dtype: DType, size: int, is_key: bool) -> dict[type, Packer]:
+    if dtype.shape:
+        return _subarray_packers(dtype, size, is_key)
+    if dtype.names:
+        fields = [packer(dtype[name], dtype[name].itemsize, is_key) for name in dtype.names]
+        return {tuple: _sequence_packer(fields, size), np.void: _copier(dtype, size, is_key)}
+    if dtype.kind == "S":
+        return {bytes: _bytes_packer(dtype, size)}
+    if dtype.kind == "U":
+        return {str: _str_packer(dtype, size)}
+    layout = _number_layout(dtype, size)
+    if layout is None:
+        return {dtype.type: _copier(dtype, size, is_key)}
+    if dtype.kind == "b":
+        return {bool: layout.pack}
+    if dtype.kind in "iu":
+        return dict.fromkeys(_INTEGER_TYPES, _integer_packer(layout))
+    pack_float = _float_packer(layout, is_key)
+    return {float: pack_float, dtype.type: pack_float, int: _whole_float_packer(dtype, layout)}
+
+
+def _subarray_packers(dtype: DType, size: int, is_key: bool) -> dict[type, Packer]:
+    by_type: dict[type, Packer] = {np.ndarray: _copier(dtype, size, is_key)}
+    length = dtype.shape[0]
+    if length <= FEW_ITEMS and not dtype.base.names:  # among records, a tuple could be a row or a record
+        inner = element(dtype)
+        by_type[list] = _sequence_packer([packer(inner, inner.itemsize, is_key)] * length, size)
+        by_type[tuple] = by_type[list]
+    return by_type
+
+
+def _sequence_packer(parts: list[Packer], size: int) -> Packer:
+    """For the fields of a record, or the elements of a subarray."""
+
+    def pack(items: Any) -> bytes | None:
+        if len(items) != len(parts):
+            return None
+        words = bytearray()
+        for part, item in zip(parts, items, strict=True):
+            piece = part(item)
+            if piece is None:
+                return None
+            words += piece
+        return bytes(words.ljust(size, b"\0"))
+
+    return pack
+
+
+def _copier(dtype: DType, size: int, is_key: bool) -> Packer:
+    """For NumPy's own items, which may have the right bytes already. The floats in a key may have to change."""
+    if is_key and any(leaf.dtype.kind in "fc" for leaf in leaves(np.empty(0, dtype))):
+        return lambda item: None
+
+    def pack(item: Any) -> bytes | None:
+        is_alike = item.dtype == dtype.base and item.shape == dtype.shape
+        return item.tobytes().ljust(size, b"\0") if is_alike else None
+
+    return pack
 
 
 def _number_layout(dtype: DType, size: int) -> struct.Struct | None:
@@ -84,8 +140,10 @@ def _integer_packer(layout: struct.Struct) -> Packer:
 def _float_packer(layout: struct.Struct, is_key: bool) -> Packer:
     def pack(number: float) -> bytes | None:
         is_nan = number != number
-        if is_nan or (is_key and number == 0):  # these have several patterns of bits
+        if is_nan:  # it has many patterns of bits
             return None
+        if is_key and number == 0:
+            number = 0.0  # and never -0.0
         try:
             return layout.pack(number)
         except OverflowError:

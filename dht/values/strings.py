@@ -9,6 +9,9 @@ from ...errors import UsageError
 from ..local.native import Array
 from ..local.routing import Ragged
 from .codec import check_combiner
+from .convert.batches import Batch, check_count
+from .convert.outcome import WrongKind
+from .convert.ragged import encode_one
 from .layout import Field
 
 if TYPE_CHECKING:
@@ -30,27 +33,40 @@ class StringCodec:
 
     def accept(self, items: Any, count: int | None = None) -> Ragged:
         """`items` as a column, if that loses nothing. With `count`, one item stands for all."""
-        if isinstance(items, str | bytes):
-            if count is None:
-                raise UsageError(f"the {self.role}s must be a batch, not one string")
-            items = [items] * count
-        items = items.to_pylist() if hasattr(items, "to_pylist") else items
-        column = items if isinstance(items, Ragged) else Ragged.of([self.pack_one(item) for item in items])
-        if count is not None and len(column) != count:
-            raise UsageError(f"there are {count} keys and {len(column)} {self.role}s")
-        return column
+        if isinstance(items, Ragged):
+            check_count(len(items), count, self.role)
+            return items
+        batch = Batch(items, self.dtype, self.role, count)
+        strings, lost = batch.as_strings(self._type)
+        batch.refuse_any(lost)
+        if count is not None and batch.is_single:
+            return strings.take(np.zeros(count, np.int64))
+        return strings
+
+    def accept_cast(self, column: "pa.Array | pa.ChunkedArray") -> Ragged:
+        """As `accept`: no column of another kind becomes strings."""
+        return self.accept(column)
 
     def accept_sought(self, items: Any) -> tuple[Ragged, Array | None]:
         """Those of `items` that a table could hold, and a mask of which they are, or None if all are."""
-        return self.accept(items), None
+        if isinstance(items, Ragged):
+            return items, None
+        strings, lost = Batch(items, self.dtype, self.role).as_strings(self._type)
+        if not lost.any():
+            return strings, None
+        possible = ~lost
+        return strings.take(np.flatnonzero(possible)), possible
 
     def present(self, column: Ragged) -> Array:
         """Accepted items as users get them: an array of Python objects."""
         data = column.data.tobytes()
-        strings: list[Any] = [data[start:stop] for start, stop in pairwise(column.offsets.tolist())]
-        if self._type is str:
-            strings = [string.decode() for string in strings]
-        return np.array(strings, object)
+        bounds = pairwise(column.offsets.tolist())
+        if self._type is bytes:
+            return np.array([data[start:stop] for start, stop in bounds], object)
+        if data.isascii():  # a byte is a letter, so all are decoded at once
+            text = data.decode()
+            return np.array([text[start:stop] for start, stop in bounds], object)
+        return np.array([data[start:stop].decode() for start, stop in bounds], object)
 
     def to_arrow(self, column: Ragged, trimmed: bool = False) -> "pa.Array":
         """The form that is stored and sent. It has no padding to trim."""
@@ -67,13 +83,15 @@ class StringCodec:
 
     def pack_one(self, item: Any) -> bytes:
         """The bytes of one string."""
-        if not isinstance(item, self._type):
-            raise UsageError(f"a {self.role} is {type(item).__name__}, not {self._type.__name__}")
-        return item.encode() if isinstance(item, str) else item  # type: ignore[return-value]
+        string = self.pack_sought(item)
+        return self.accept([item])[0] if string is None else string  # `accept` says what is wrong
 
     def pack_sought(self, item: Any) -> bytes | None:
         """As `pack_one`, but None for a key that no table of this type could hold."""
-        return self.pack_one(item)
+        try:
+            return encode_one(item, self._type)
+        except WrongKind as error:
+            raise UsageError(f"the {self.role} does not fit {self._type.__name__}: {error}") from None
 
     def unpack_one(self, buffer: Any) -> str | bytes:
         return str(buffer, "utf-8") if self._type is str else bytes(buffer)
