@@ -1,12 +1,17 @@
-"""The distributed hash table itself, on rows of 64-bit words. `HashMap` adds dtypes and checks.
+"""The phase-based hash table of the traversal and of `MultiMap`, on rows of 64-bit words.
 
 Owners write their own part of the window, with no races and no messages beyond the exchange that brings
 them their rows. Between those collective phases any rank reads any part with gets, unaided.
+
+A row is a key and then its value. In a *flagged* table one more word follows, which any rank may change
+with atomics while others look keys up. MPI does not define a get or a load that overlaps an atomic, so
+there a lookup steps over the flags, and uses gets for this rank's own part too.
 """
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,18 +25,58 @@ from .rma.window import Window
 
 Placement = Callable[[Array], Array]  # keys to owners
 
-_FIRST_PROBE_SLOTS = 4
+_WORD = 8
+_FIRST_RUN = 4  # slots; at the load of a fresh table, over nine keys in ten lie this close to their home slot
+_LONGEST_RUN = 16  # a search that goes on doubles its run up to this; even the smallest table is as long
 # An element of an indexed get costs about as much as this many bytes of a contiguous one.
 _BYTES_PER_INDEXED_GET = 512
 
 
+class Found(NamedTuple):
+    """An entry in each array for each key."""
+
+    owners: Array
+    slots: Array  # in the owner's part; negative if the key is absent
+    values: Array  # zeros if the key is absent
+
+
+class _Searches(NamedTuple):
+    """Lookups that are under way, with an entry in each array for each key."""
+
+    keys: Array
+    nexts: Array  # the slot at which the search goes on
+    slots: Array  # the key's slot, SLOT_ABSENT, or SLOT_PENDING
+    values: Array
+
+    def view(self, group: slice) -> "_Searches":
+        return _Searches(self.keys[group], self.nexts[group], self.slots[group], self.values[group])
+
+    def copy_of(self, indices: Array) -> "_Searches":
+        return _Searches(take(self.keys, indices), self.nexts[indices], self.slots[indices], take(self.values, indices))
+
+
 class Table:
-    """Creating it is collective. `expected` is how many keys this rank will own, if that is known."""
+    """Creating it is collective. `expected` is how many keys this rank will own, if that is known.
+
+    `row_words` counts the key, the value, and the flag if there is one.
+    """
 
     def __init__(
-        self, team: Team, key_words: int, row_words: int, expected: int = 0, placement: Placement | None = None
+        self,
+        team: Team,
+        key_words: int,
+        row_words: int,
+        expected: int = 0,
+        placement: Placement | None = None,
+        *,
+        flagged: bool = False,
     ) -> None:
-        self.team, self.key_words, self.row_words = team, key_words, row_words
+        self.team = team
+        self.key_words = key_words
+        self.row_words = row_words
+        self._row_bytes = _WORD * row_words
+        self._flagged = flagged
+        self._read_words = row_words - 1 if flagged else row_words  # of a row, by a lookup
         self._placement = placement
         self.window, self.slots, self._capacities = self._allocate(capacity_for(expected))
 
@@ -52,25 +97,18 @@ class Table:
 
         They come in batches so that only the owner ever holds them all.
         """
-        arrived: list[tuple[int, Array]] = []
-        for rows in self.team.in_step(batches, np.empty((0, self.row_words), np.uint64)):
-            route = Route(self.owners(rows), self.team.size)
-            rows, counts = deliver(self.team, route.arrange(rows), route.counts)
-            starts = offsets_of(counts)
-            arrived += [(rank, rows[starts[rank] : starts[rank + 1]]) for rank in np.flatnonzero(counts).tolist()]
-        parts = deque(rows for _, rows in sorted(arrived, key=lambda part: part[0]))
-        del arrived
+        parts = self._send_to_owners(batches)
         capacity = self._capacity_with(parts)
         while True:
             if self.team.sum(capacity > self.slots.capacity):
                 self._resize(capacity)
-            while parts and (done := self.slots.insert(parts[0], replace=replace, combine=combine)) == len(parts[0]):
-                parts.popleft()
+            self._insert_while_room(parts, replace, combine)
             if parts:  # the estimate was low
-                parts[0], capacity = parts[0][done:], 2 * self.slots.capacity
+                capacity = 2 * self.slots.capacity
             self.window.sync()
             if not self.team.sum(len(parts)):
-                return self.window.sync()
+                break
+        self.window.sync()
 
     def reserve(self, keys: int) -> None:
         """Make room for this many keys on this rank."""
@@ -94,6 +132,28 @@ class Table:
         self.window.end_phase()
         return erased
 
+    def _send_to_owners(self, batches: Iterable[Array]) -> deque[Array]:
+        """The rows that arrive here, in parts, in the order of their senders."""
+        arrived: list[tuple[int, Array]] = []
+        no_rows = np.empty((0, self.row_words), np.uint64)
+        for rows in self.team.in_step(batches, no_rows):
+            route = Route(self.owners(rows), self.team.size)
+            rows, counts = deliver(self.team, route.arrange(rows), route.counts)
+            starts = offsets_of(counts)
+            for sender in np.flatnonzero(counts).tolist():
+                arrived.append((sender, rows[starts[sender] : starts[sender + 1]]))
+        arrived.sort(key=lambda part: part[0])
+        return deque(rows for _, rows in arrived)
+
+    def _insert_while_room(self, parts: deque[Array], replace: bool, combine: Combine | None) -> None:
+        """Whatever does not fit is left in `parts`."""
+        while parts:
+            rows = parts.popleft()
+            done = self.slots.insert(rows, replace=replace, combine=combine)
+            if done < len(rows):
+                parts.appendleft(rows[done:])
+                return
+
     def _capacity_with(self, parts: Collection[Array]) -> int:
         """The capacity to hold these rows too. They may repeat each other and the table, so ask a sketch."""
         if sum(map(len, parts)) <= max(self.slots.room, self.slots.size // 2):  # at worst, one doubling will do
@@ -107,75 +167,122 @@ class Table:
         return max(capacity_for(distinct), 2 * self.slots.capacity)
 
     def _allocate(self, capacity: int) -> tuple[Window, Slots, Array]:
-        window = Window(self.team, (capacity + 1) * self.row_words * 8)
-        slots = Slots(window.local.view(np.uint64).reshape(-1, self.row_words), self.key_words)
-        return window, slots, np.diff(self.team.starts(capacity))
+        """A window, this rank's slots in it, and the capacity of each rank."""
+        window = Window(self.team, (capacity + 1) * self._row_bytes)
+        rows = window.local.view(np.uint64).reshape(-1, self.row_words)
+        return window, Slots(rows, self.key_words), np.diff(self.team.starts(capacity))
 
     def _resize(self, capacity: int) -> None:
         window, slots, capacities = self._allocate(capacity)
         for rows in self.slots.export(self.team.tuning.batch_rows):
             slots.insert(rows)
         window.succeed(self.window)
-        self.window, self.slots, self._capacities = window, slots, capacities
+        self.window = window
+        self.slots = slots
+        self._capacities = capacities
 
     # One-sided reads
 
-    def find(self, keys: Array) -> tuple[Array, Array, Array]:
-        """Each key's owner, its slot there (negative if it is absent), and its value (zero if absent)."""
+    def find(self, keys: Array) -> Found:
         owners = self.owners(keys)
         route = Route(owners, self.team.size)
-        keys = route.arrange(keys)
-        slots = np.full(len(keys), kernels.SLOT_PENDING, np.int64)
-        values = np.empty((len(keys), self.row_words - self.key_words), np.uint64)
-        nexts = np.empty(len(keys), np.int64)
+        searches = _Searches(
+            keys=route.arrange(keys),
+            nexts=np.empty(len(keys), np.int64),
+            slots=np.full(len(keys), kernels.SLOT_PENDING, np.int64),
+            values=np.empty((len(keys), self._read_words - self.key_words), np.uint64),
+        )
         for owner, group in route.groups():
-            if owner == self.team.rank:
-                self.window.sync()
-                self.slots.find_into(keys[group], slots[group], values[group])
-                continue
-            kernels.slots_home(self._layout(owner), keys[group], len(keys[group]), nexts[group])
-            if len(keys[group]) * _BYTES_PER_INDEXED_GET > self._capacities[owner] * self.row_words * 8:
-                self._probe_segments(owner, keys[group], nexts[group], slots[group], values[group])
-        self._probe_runs(route, keys, nexts, slots, values)
+            self._begin(owner, searches.view(group))
+        self._search_runs(route, searches)
         self.team.meter.count("finds", len(keys))
-        return owners, route.restore(slots), route.restore(values)
+        return Found(owners, route.restore(searches.slots), route.restore(searches.values))
 
     def value_offsets(self, slots: Array) -> Array:
         """Where in its owner's window each slot's value lies."""
-        return (slots * self.row_words + self.key_words) * 8
+        return slots * self._row_bytes + _WORD * self.key_words
+
+    def flag_offsets(self, slots: Array) -> Array:
+        """Where in its owner's window each slot's flag lies."""
+        return slots * self._row_bytes + _WORD * self._read_words
+
+    def own_flags(self) -> Array:
+        """The flag of each of this rank's slots, read atomically."""
+        flags = np.empty(len(self.slots.rows), np.int64)
+        step = max(1, self.team.tuning.segment_bytes // self._row_bytes)
+        for first in range(0, len(flags), step):
+            part = flags[first : first + step]
+            words = self.window.load_own(first * self._row_bytes, len(part) * self.row_words)
+            part[:] = words.reshape(-1, self.row_words)[:, -1]
+        return flags
 
     def _layout(self, owner: int) -> tuple[int, int, int]:
-        return int(self._capacities[owner]), self.key_words, self.row_words
+        """Of an owner's slots, as a lookup copies them."""
+        return int(self._capacities[owner]), self.key_words, self._read_words
 
-    def _probe_segments(self, owner: int, keys: Array, nexts: Array, slots: Array, values: Array) -> None:
+    def _begin(self, owner: int, searches: _Searches) -> None:
+        """Start the searches in one owner's part, and finish them if it can be read in bulk."""
+        if owner == self.team.rank and not self._flagged:
+            self.window.sync()
+            self.slots.find_into(searches.keys, searches.slots, searches.values)
+            return
+        kernels.slots_home(self._layout(owner), searches.keys, len(searches.keys), searches.nexts)
+        is_dense = len(searches.keys) * _BYTES_PER_INDEXED_GET > self._capacities[owner] * self._row_bytes
+        if is_dense and not self._flagged:
+            self._search_segments(owner, searches)
+
+    def _search_segments(self, owner: int, searches: _Searches) -> None:
         """For many keys of one owner: copy its part a cache-sized segment at a time, and search that."""
-        shift = max(2, (self.team.tuning.segment_bytes // (self.row_words * 8)).bit_length() - 1)
-        total = int(self._capacities[owner]) + 1
-        route = Route(nexts >> shift, (total >> shift) + 1)
-        keys, at = route.arrange(keys), route.arrange(nexts)
-        found, fetched = np.empty_like(slots), np.empty_like(values)
-        buffer = np.empty((min(1 << shift, total), self.row_words), np.uint64)
+        fitting_slots = self.team.tuning.segment_bytes // self._row_bytes
+        shift = max(2, fitting_slots.bit_length() - 1)  # a segment has 2**shift slots
+        all_slots = int(self._capacities[owner]) + 1
+        route = Route(searches.nexts >> shift, (all_slots >> shift) + 1)
+        arranged = _Searches(
+            keys=route.arrange(searches.keys),
+            nexts=route.arrange(searches.nexts),
+            slots=np.empty_like(searches.slots),
+            values=np.empty_like(searches.values),
+        )
+        buffer = np.empty((min(1 << shift, all_slots), self.row_words), np.uint64)
         for segment, group in route.groups():
             first = segment << shift
-            copy = buffer[: total - first]
-            self.window.get(copy, owner, first * self.row_words * 8)
+            copy = buffer[: all_slots - first]
+            self.window.get(copy, owner, first * self._row_bytes)
             self.window.flush()
-            search = keys[group], len(keys[group]), at[group], found[group], fetched[group]
-            kernels.slots_probe(self._layout(owner), copy, np.array([first]), len(copy), True, *search)
-        nexts[:], slots[:], values[:] = route.restore(at), route.restore(found), route.restore(fetched)
+            self._probe(owner, arranged.view(group), copy, np.array([first]), len(copy), shared=True)
+        searches.nexts[:] = route.restore(arranged.nexts)
+        searches.slots[:] = route.restore(arranged.slots)
+        searches.values[:] = route.restore(arranged.values)
 
-    def _probe_runs(self, route: Route, keys: Array, nexts: Array, slots: Array, values: Array) -> None:
+    def _search_runs(self, route: Route, searches: _Searches) -> None:
         """For the keys still pending: fetch a short run of slots each, with one indexed get an owner."""
-        pending, length = np.flatnonzero(slots == kernels.SLOT_PENDING), _FIRST_PROBE_SLOTS
+        pending = np.flatnonzero(searches.slots == kernels.SLOT_PENDING)
+        length = _FIRST_RUN
         while len(pending):
             owners = np.searchsorted(route.starts, pending, side="right") - 1
-            at, wanted = nexts[pending], take(keys, pending)
-            firsts = np.minimum(at, self._capacities[owners] + 1 - length)
-            run = np.dtype((np.uint64, (length * self.row_words,)))
-            copies = self.window.gather(owners, firsts * self.row_words * 8, run)
-            found, fetched = slots[pending], take(values, pending)
+            unfinished = searches.copy_of(pending)
+            firsts = np.minimum(unfinished.nexts, self._capacities[owners] + 1 - length)
+            copies = self._get_runs(owners, firsts, length)
             for owner, group in Route(owners, self.team.size).groups():
-                search = wanted[group], len(at[group]), at[group], found[group], fetched[group]
-                kernels.slots_probe(self._layout(owner), copies[group], firsts[group], length, False, *search)
-            nexts[pending], slots[pending], values[pending] = at, found, fetched
-            pending, length = pending[found == kernels.SLOT_PENDING], min(2 * length, 16)
+                self._probe(owner, unfinished.view(group), copies[group], firsts[group], length, shared=False)
+            searches.nexts[pending] = unfinished.nexts
+            searches.slots[pending] = unfinished.slots
+            searches.values[pending] = unfinished.values
+            pending = pending[unfinished.slots == kernels.SLOT_PENDING]
+            length = min(2 * length, _LONGEST_RUN)
+
+    def _get_runs(self, owners: Array, firsts: Array, length: int) -> Array:
+        """A row for each run of slots, with the words that a lookup may read."""
+        self.team.meter.count("probes", len(firsts))
+        if not self._flagged:
+            run = np.dtype((np.uint64, (length * self.row_words,)))
+            return self.window.gather(owners, firsts * self._row_bytes, run)
+        slots = (firsts[:, None] + np.arange(length)).ravel()
+        without_flag = np.dtype((np.uint64, (self._read_words,)))
+        copies = self.window.gather(np.repeat(owners, length), slots * self._row_bytes, without_flag)
+        return copies.reshape(len(firsts), -1)
+
+    def _probe(self, owner: int, searches: _Searches, copies: Array, firsts: Array, length: int, shared: bool) -> None:
+        """Go on searching in copies of `length` slots from `firsts`: one that is `shared`, or one for each key."""
+        keys, nexts, slots, values = searches
+        kernels.slots_probe(self._layout(owner), copies, firsts, length, shared, keys, len(keys), nexts, slots, values)

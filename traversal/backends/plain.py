@@ -17,6 +17,10 @@ from .registry import resolve
 
 _NO_HEAD = np.iinfo(np.int64).max
 
+# The columns of a row about some nodes of one list: the least that may be its head, where that lies, and the
+# weight of them all.
+_LABEL, _HEAD, _HEAD_PLACE, _WEIGHT = range(4)
+
 
 def rank_lists(
     comm: MPI.Intracomm | None,
@@ -31,7 +35,8 @@ def rank_lists(
     A distance is the sum of the positive `weights` of the nodes before. A cycle's head is its least node.
     """
     with Team(comm) as team:
-        run, nexts = resolve(backend), _integers(successors, "successors", 1)
+        run = resolve(backend)
+        nexts = _integers(successors, "successors", 1)
         sizes = np.ones_like(nexts) if weights is None else _integers(weights, "weights", 1)
         if len(sizes) != len(nexts) or sizes.min(initial=1) < 1:
             raise UsageError("there must be one positive weight for each node")
@@ -61,41 +66,49 @@ def linked_lists(numbers: Numbering, successors: Array, weights: Array) -> Lists
     """Collective: directed lists as two-sided nodes, whose side 1 faces the successor."""
     if len(successors) and not NO_LINK <= successors.min() <= successors.max() < numbers.starts[-1]:
         raise UsageError(f"a successor must be -1, or a node from 0 to {numbers.starts[-1] - 1}")
-    links = np.column_stack([np.full(len(successors), NO_LINK), np.maximum(2 * successors, NO_LINK)])
-    pairs = np.column_stack([successors, numbers.nodes])[successors >= 0]
+    links = np.full((len(successors), 2), NO_LINK)
+    has_successor = successors != NO_LINK
+    links[:, 1] = np.where(has_successor, 2 * successors, NO_LINK)
+
+    pairs = np.column_stack([successors, numbers.nodes])[has_successor]
     nodes, predecessors = numbers.send(pairs, pairs[:, 0]).T
-    links[nodes - numbers.first, 0] = 2 * predecessors + 1
-    if len(shared := nodes[links[nodes - numbers.first, 0] != 2 * predecessors + 1]):
-        raise UsageError(f"node {shared[0]} is the successor of two nodes")
+    indices = nodes - numbers.first
+    predecessor_ends = 2 * predecessors + 1
+    links[indices, 0] = predecessor_ends
+    overwritten = nodes[links[indices, 0] != predecessor_ends]
+    if len(overwritten):
+        raise UsageError(f"node {overwritten[0]} is the successor of two nodes")
     return Lists(numbers.team, numbers.starts, links, weights)
 
 
 def from_heads(lists: Lists, ranking: Ranking) -> tuple[Array, Array, Array]:
     """Collective: any backend's ranking of directed lists, in the one form that `rank_lists` returns."""
     labels, offsets, flipped, cyclic = ranking
-    places = np.where(flipped, -offsets - lists.weights, offsets)
+    places = np.where(flipped, -offsets - lists.weights, offsets)  # these grow towards the successor
     may_lead = np.where(cyclic | (lists.links[:, 0] < 0), lists.nodes, _NO_HEAD)
 
-    def answer(rows: Array) -> Array:
-        summaries, groups = _by_label(rows)
-        return summaries[groups]
+    def answer(parts: Array) -> Array:
+        wholes, which = _by_label(parts)
+        return wholes[which]
 
-    own, groups = _by_label(np.column_stack([labels, may_lead, places, lists.weights]))
-    _, heads, origins, totals = ask(lists.team, own, hash_owners(own.view(np.uint64), 1, lists.team.size), answer)[
-        groups
-    ].T
-    return heads.copy(), (places - origins) % totals, np.asarray(cyclic, bool)
+    # Each rank sums up its part of each list, and the label's owner sums up the parts.
+    parts, which = _by_label(np.column_stack([labels, may_lead, places, lists.weights]))
+    owners = hash_owners(parts.view(np.uint64), 1, lists.team.size)
+    wholes = ask(lists.team, parts, owners, answer)[which]
+    distances = (places - wholes[:, _HEAD_PLACE]) % wholes[:, _WEIGHT]
+    return wholes[:, _HEAD].copy(), distances, np.asarray(cyclic, bool)
 
 
 def _by_label(rows: Array) -> tuple[Array, Array]:
-    """Rows of label, head, head's place and weight: one for each label, with the least head and the sum."""
-    groups, examples = number_groups(rows[:, 0].copy())
+    """One row for each label, with the least head and the whole weight; and which of those each row went into."""
+    which, examples = number_groups(rows[:, _LABEL].copy())
     result = rows[examples]
-    np.minimum.at(result[:, 1], groups, rows[:, 1])
-    leading = rows[:, 1] == result[groups, 1]
-    result[groups[leading], 2], result[:, 3] = rows[leading, 2], 0
-    np.add.at(result[:, 3], groups, rows[:, 3])
-    return result, groups
+    np.minimum.at(result[:, _HEAD], which, rows[:, _HEAD])
+    leading = rows[:, _HEAD] == result[which, _HEAD]
+    result[which[leading], _HEAD_PLACE] = rows[leading, _HEAD_PLACE]
+    result[:, _WEIGHT] = 0
+    np.add.at(result[:, _WEIGHT], which, rows[:, _WEIGHT])
+    return result, which
 
 
 def _integers(values: ArrayLike, name: str, dimensions: int) -> Array:

@@ -16,22 +16,38 @@ from .junctions import overlap_masks
 
 VOTES_NEEDED = {"uu": Votes.BY_QUALITY, "overlap": Votes.NONE, "reads": Votes.ALL}
 
-_ONE_WAY = np.isin(np.arange(16), [1, 2, 4, 8])
-_IS_UU = np.outer(_ONE_WAY, _ONE_WAY).ravel()
+_ONE_WAY = np.bitwise_count(np.arange(16)) == 1  # by the mask of one side
+_IS_UU = np.outer(_ONE_WAY, _ONE_WAY).ravel()  # by the mask of both
 
-# Peak memory, as measured. A node is a fragment that the backend sees.
-_BYTES_PER_FRAGMENT, _BYTES_PER_LETTER, _BYTES_PER_NODE, _BYTES_PER_JUNCTION_WORD = 80, 3, 150, 20
+# Peak memory, as measured.
+_BYTES_PER_FRAGMENT = 80
+_BYTES_PER_LETTER = 3
+_BYTES_PER_NODE = 150  # a node is a fragment that the backend sees
+_BYTES_PER_JUNCTION_WORD = 20
+_JUNCTION_EXTRA_WORDS = 1.25  # beside the words of its k-mer
+
+_PART_KMERS = 1 << 16  # spelled at a time; each takes k letters until it is merged
 
 
 class Nodes(NamedTuple):
+    """Canonical k-mers, with the count and the mask of each."""
+
     kmers: Array
     counts: Array
     masks: Array
 
     @classmethod
     def concatenate(cls, k: int, parts: list["Nodes"]) -> "Nodes":
-        nothing = cls(kmers.empty(0, k), np.empty(0, np.uint32), np.empty(0, np.uint8))
-        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+        parts = parts or [cls(kmers.empty(0, k), np.empty(0, np.uint32), np.empty(0, np.uint8))]
+        return cls(
+            kmers=np.concatenate([part.kmers for part in parts]),
+            counts=np.concatenate([part.counts for part in parts]),
+            masks=np.concatenate([part.masks for part in parts]),
+        )
+
+    def as_fragments(self, k: int, *, merge: bool = False, stranded: bool = False) -> Fragments:
+        nodes = np.ascontiguousarray(self.kmers)
+        return Fragments.of_kmers(k, nodes, self.counts, self.masks, merge=merge, stranded=stranded)
 
 
 def nodes_of(solids: Solids, graph: str) -> Iterator[tuple[Nodes, float]]:
@@ -39,18 +55,23 @@ def nodes_of(solids: Solids, graph: str) -> Iterator[tuple[Nodes, float]]:
     if graph == "overlap":
         yield from _overlap_nodes(solids)
         return
+    choose = _uu_nodes if graph == "uu" else _read_nodes
     for part, share in solids.placed_parts():
-        yield (_uu_nodes if graph == "uu" else _read_nodes)(part, solids), share
+        yield choose(part, solids), share
 
 
 def fragments_of(solids: Solids, graph: str, local_merge: bool) -> Fragments:
     """Collective: this rank's nodes, with those that it can join alone joined if `local_merge`."""
-    team, parts, size = solids.team, [], 0
-    each = _BYTES_PER_FRAGMENT + _BYTES_PER_NODE * (1 - local_merge / team.size)
+    team = solids.team
+    share_left_to_backend = 1 - 1 / team.size if local_merge else 1
+    bytes_per_fragment = _BYTES_PER_FRAGMENT + _BYTES_PER_NODE * share_left_to_backend
+    parts = []
+    size = 0
     with team.meter.stage("count"):
         for nodes, share in nodes_of(solids, graph):
-            parts.append(part := Fragments.of_kmers(solids.k, *nodes, merge=local_merge, stranded=solids.stranded))
-            size += int(each * len(part)) + _BYTES_PER_LETTER * len(part.letters.data)
+            part = nodes.as_fragments(solids.k, merge=local_merge, stranded=solids.stranded)
+            parts.append(part)
+            size += int(bytes_per_fragment * len(part)) + _BYTES_PER_LETTER * len(part.letters.data)
             solids.budget.foresee(size, share, "the graph of the solid k-mers")
     with team.meter.stage("merge"):
         fragments = Fragments.concatenate(solids.k, parts, solids.stranded)
@@ -74,17 +95,16 @@ def _read_nodes(part: Counts, solids: Solids) -> Nodes:
 
 
 def _overlap_nodes(solids: Solids) -> Iterator[tuple[Nodes, float]]:
-    team, k, words = solids.team, solids.k, kmers.words_for(solids.k)
-    parts, count = [], 0
+    bytes_per_kmer = _BYTES_PER_JUNCTION_WORD * (kmers.words_for(solids.k) + _JUNCTION_EXTRA_WORDS)
+    parts = []
+    count = 0
     for part, share in solids.placed_parts():
         parts.append(Nodes(part.kmers, part.counts, np.empty(len(part), np.uint8)))
         count += len(part)
-        solids.budget.foresee(
-            _BYTES_PER_JUNCTION_WORD * (words + 1.25) * count, share, "the overlaps of the solid k-mers"
-        )
-    nodes = Nodes.concatenate(k, parts)
+        solids.budget.foresee(bytes_per_kmer * count, share, "the overlaps of the solid k-mers")
+    nodes = Nodes.concatenate(solids.k, parts)
     del parts
-    with team.meter.stage("edges"):
-        nodes.masks[:] = overlap_masks(team, nodes.kmers, k)
-    for run in slices(count, 1 << 16):
-        yield Nodes(*(column[run] for column in nodes)), run.stop / count
+    with solids.team.meter.stage("edges"):
+        nodes.masks[:] = overlap_masks(solids.team, nodes.kmers, solids.k)
+    for run in slices(count, _PART_KMERS):
+        yield Nodes(nodes.kmers[run], nodes.counts[run], nodes.masks[run]), run.stop / count

@@ -5,6 +5,7 @@ Every choice rests on the chains' own counts, lengths and letters, so the result
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ from .links import neighbours
 
 Observer = Callable[[Fragments, Array, Array], None]  # told the chains, which of them go, and which ways go
 
+# A chain's *strength* is one number that orders chains. From its high bits down: the mean count, as the
+# bits of a positive float32, which sort as the numbers do; the size in k-mers; and a hash of the letters.
+_SIZE_BITS = 14
+_TIE_BITS = 18
+_MEAN_SHIFT = _SIZE_BITS + _TIE_BITS
+
+_WAYS_OF_A_CHAIN = 8  # two ends, and four bases after each
+_WEAK_SHARE_OF_MEAN = 0.5  # a chain above this is never weak: one copy of a repeat is not weak beside twenty
+
 
 @dataclass(frozen=True)
 class Thresholds:
@@ -31,18 +41,23 @@ class Thresholds:
 
 
 class Neighbourhood:
-    """Collective, as are its methods: this rank's chains, and the ends that each of their ends leads into."""
+    """Collective, as are its methods: this rank's chains, and the ends that each of their ends leads into.
+
+    ends             the numbers of this rank's ends, two for each chain
+    entered[e, b]    the end that base b leads into from this rank's end e, or -1; (e, b) is a *way*
+    linked[e, b]     whether it leads into any
+    degrees[i, s]    how many ways lead on from side s of chain i
+    strengths[i]     the chain's strength
+    """
 
     def __init__(self, team: Team, chains: Fragments) -> None:
-        self.team, self.chains = team, chains
+        self.team = team
+        self.chains = chains
         self.ends = Numbering(team, team.starts(2 * len(chains)))
-        self.entered = neighbours(team, chains, self.ends.first // 2)[0]
+        self.entered, _ = neighbours(team, chains, self.ends.first // 2)
         self.linked = self.entered >= 0
         self.degrees = self.linked.sum(axis=1).reshape(-1, 2)
-        # One number that orders chains by mean count, then by length, then by a hash of their letters.
-        means = chains.mean_counts.astype(np.float32).view(np.int32).astype(np.int64)
-        ties = (hash_rows(chains.first_kmers()) >> np.uint64(46)).view(np.int64)
-        self.strengths = means << 32 | np.minimum(chains.sizes, (1 << 14) - 1) << 18 | ties
+        self.strengths = _strengths(chains)
 
     def around(self, values: Array) -> Array:
         """From a value for each end: for each end and base, that of the end it leads into, or 0."""
@@ -55,42 +70,43 @@ class Neighbourhood:
 
         A rival is another chain into the same neighbour. It is 0 where some neighbour has no other.
         """
-        own = np.repeat(self.strengths, 2)
-        siblings = self.around(self.around(own))
-        best = np.where(siblings == own[:, None, None], 0, siblings).max(axis=2)
-        rivals = np.where(self.linked, best, np.iinfo(np.int64).max).reshape(-1, 8).min(axis=1)
-        return (self.degrees[:, 0] > 0) != (self.degrees[:, 1] > 0), rivals
+        is_tip = (self.degrees[:, 0] > 0) != (self.degrees[:, 1] > 0)
+        own = _for_both_ends(self.strengths)
+        siblings = self.around(self.around(own))  # by end, by way out, and by that neighbour's way back
+        others = np.where(siblings == own[:, None, None], 0, siblings)
+        rival_by_way = np.where(self.linked, others.max(axis=2), np.iinfo(np.int64).max)
+        return is_tip, rival_by_way.reshape(-1, _WAYS_OF_A_CHAIN).min(axis=1)
 
     def bubbles(self) -> tuple[Array, Array]:
         """Which chains run between the same neighbours as a stronger one, and the strongest such."""
-
-        def strongest(rows: Array) -> Array:
-            groups, examples = number_groups(rows[:, 0].copy())
-            best = np.zeros(len(examples), np.int64)
-            np.maximum.at(best, groups, rows[:, 1])
-            return best[groups]
-
         inner = np.flatnonzero(self.degrees.min(axis=1) > 0)
-        sides = np.sort(hash_rows(self.entered.view(np.uint64)).reshape(-1, 2)[inner], axis=1)
-        rows = np.column_stack([hash_rows(sides).view(np.int64), self.strengths[inner]])
+        # The arms of one bubble share a signature: a hash of their two sets of neighbours, in either order.
+        side_hashes = hash_rows(self.entered.view(np.uint64)).reshape(-1, 2)
+        signatures = hash_rows(np.sort(side_hashes[inner], axis=1))
+        arms = np.column_stack([signatures.view(np.int64), self.strengths[inner]])
+        owners = hash_owners(arms.view(np.uint64), 1, self.team.size)
         rivals = np.zeros(len(self.chains), np.int64)
-        rivals[inner] = ask(self.team, rows, hash_owners(rows.view(np.uint64), 1, self.team.size), strongest)
+        rivals[inner] = ask(self.team, arms, owners, _strongest_arms)
         return rivals > self.strengths, rivals
 
     def weak_links(self, ratio: float) -> Array:
         """The ways into a chain whose mean count is below `ratio` of a sibling's, and their mirrors.
 
-        The chain must also be below half the graph's mean: one copy of a repeat is not weak beside twenty.
+        The chain must also be well below the graph's mean.
         """
-        total, size = self.team.sums(self.chains.depths["sum"].sum(), self.chains.sizes.sum())
-        own = np.repeat(self.chains.mean_counts, 2)
+        all_counts, all_kmers = self.team.sums(self.chains.depths["sum"].sum(), self.chains.sizes.sum())
+        graph_mean = all_counts / max(all_kmers, 1)
+        own = _for_both_ends(self.chains.mean_counts)
         theirs = self.around(own)
-        limits = np.minimum(ratio * theirs.max(axis=1), total / max(size, 1) / 2)
-        return self.linked & ((theirs < limits[:, None]) | (own[:, None] < self.around(limits)))
+        limits = np.minimum(ratio * theirs.max(axis=1), _WEAK_SHARE_OF_MEAN * graph_mean)  # for each end
+        leads_into_weak = theirs < limits[:, None]
+        leads_out_of_weak = own[:, None] < self.around(limits)
+        return self.linked & (leads_into_weak | leads_out_of_weak)
 
     def without(self, gone: Array, cut: Array | bool, backend: Backend, observer: Observer | None = None) -> Fragments:
         """The chains that are left without these chains and ways, compacted again."""
-        cut = cut | self.around(np.repeat(gone, 2))
+        leads_into_gone = self.around(_for_both_ends(gone))
+        cut = cut | leads_into_gone
         if observer:
             observer(self.chains, gone, cut)
         left = self.chains.with_ways(self.chains.ways() & ~cut).take(np.flatnonzero(~gone))
@@ -98,34 +114,84 @@ class Neighbourhood:
             return compact(self.team, left, backend)
 
 
-def mean_count_of(strengths: Array) -> Array:
-    return (strengths >> 32).astype(np.int32).view(np.float32).astype(float)
+class Flaws(NamedTuple):
+    """What one pass removes: a boolean for each chain, or for each way."""
+
+    tips: Array
+    bubbles: Array
+    weak_chains: Array  # short ones that have lost all their links
+    weak_ways: Array
+
+    @property
+    def chains(self) -> Array:
+        return self.tips | self.bubbles | self.weak_chains
 
 
 def clean(
     team: Team, chains: Fragments, limits: Thresholds, backend: Backend, observer: Observer | None = None
 ) -> tuple[Fragments, list[dict[str, int]]]:
-    """Collective: clean until nothing changes. Also returns what each pass removed.
-
-    Links are cut only when no tip or bubble is left, since those are the surer explanation.
-    """
+    """Collective: clean until nothing changes. Also returns what each pass removed."""
     passes: list[dict[str, int]] = []
     while True:
-        graph, lengths = Neighbourhood(team, chains), chains.letters.lengths
-        tips, rivals = graph.tips()
-        tips &= (lengths <= limits.tip_length) & (rivals > graph.strengths)
-        bubbles = graph.bubbles()[0] & (lengths <= limits.bubble_length)
-        cut, loose = np.zeros_like(graph.linked), np.zeros_like(tips)
-        if not team.sum(np.count_nonzero(tips | bubbles)):
-            cut = graph.weak_links(limits.weak_ratio)
-            cut_off = (cut == graph.linked).reshape(-1, 8).all(axis=1) & graph.degrees.any(axis=1)
-            loose = cut_off & (lengths <= limits.tip_length)
-        gone = tips | bubbles | loose
-        # A link has a way at each end. A hairpin's two are the same one, and so count double.
-        hairpins = cut & (graph.entered == graph.ends.nodes[:, None])
-        counts = team.sums(*map(np.count_nonzero, (tips, bubbles, cut, hairpins, loose)), chains.sizes[gone].sum())
-        if not any(counts):
+        graph = Neighbourhood(team, chains)
+        flaws = _find_flaws(graph, limits)
+        if not team.sum(np.count_nonzero(flaws.chains) + np.count_nonzero(flaws.weak_ways)):
             return chains, passes
-        removed = counts[0], counts[1], (counts[2] + counts[3]) // 2, counts[4], counts[5]
-        passes.append(dict(zip(("tips", "bubbles", "weak_links", "weak_chains", "kmers"), removed, strict=True)))
-        chains = graph.without(gone, cut, backend, observer)
+        passes.append(_tally(graph, flaws))
+        chains = graph.without(flaws.chains, flaws.weak_ways, backend, observer)
+
+
+def mean_count_of(strengths: Array) -> Array:
+    return (strengths >> _MEAN_SHIFT).astype(np.int32).view(np.float32).astype(float)
+
+
+def _find_flaws(graph: Neighbourhood, limits: Thresholds) -> Flaws:
+    """Links are cut only when no tip or bubble is left, since those are the surer explanation."""
+    lengths = graph.chains.letters.lengths
+    is_short = lengths <= limits.tip_length
+    is_tip, rivals = graph.tips()
+    tips = is_tip & is_short & (rivals > graph.strengths)
+    is_weaker_arm, _ = graph.bubbles()
+    bubbles = is_weaker_arm & (lengths <= limits.bubble_length)
+    if graph.team.sum(np.count_nonzero(tips | bubbles)):
+        return Flaws(tips, bubbles, weak_chains=np.zeros_like(tips), weak_ways=np.zeros_like(graph.linked))
+
+    weak_ways = graph.weak_links(limits.weak_ratio)
+    had_links = graph.degrees.any(axis=1)
+    keeps_links = (graph.linked & ~weak_ways).reshape(-1, _WAYS_OF_A_CHAIN).any(axis=1)
+    return Flaws(tips, bubbles, weak_chains=had_links & ~keeps_links & is_short, weak_ways=weak_ways)
+
+
+def _tally(graph: Neighbourhood, flaws: Flaws) -> dict[str, int]:
+    """Collective: how much of each kind goes, on all ranks."""
+    # A link has a way at each end. A hairpin's two are the same way, which therefore counts twice.
+    hairpins = flaws.weak_ways & (graph.entered == graph.ends.nodes[:, None])
+    tips, bubbles, weak_ways, weak_chains, kmers = graph.team.sums(
+        np.count_nonzero(flaws.tips),
+        np.count_nonzero(flaws.bubbles),
+        np.count_nonzero(flaws.weak_ways) + np.count_nonzero(hairpins),
+        np.count_nonzero(flaws.weak_chains),
+        graph.chains.sizes[flaws.chains].sum(),
+    )
+    weak_links = weak_ways // 2
+    return {"tips": tips, "bubbles": bubbles, "weak_links": weak_links, "weak_chains": weak_chains, "kmers": kmers}
+
+
+def _strengths(chains: Fragments) -> Array:
+    means = chains.mean_counts.astype(np.float32).view(np.int32).astype(np.int64)
+    sizes = np.minimum(chains.sizes, (1 << _SIZE_BITS) - 1)
+    ties = (hash_rows(chains.first_kmers()) >> np.uint64(64 - _TIE_BITS)).view(np.int64)
+    return means << _MEAN_SHIFT | sizes << _TIE_BITS | ties
+
+
+def _strongest_arms(arms: Array) -> Array:
+    """For each row of signature and strength, the greatest strength with that signature."""
+    signatures, strengths = arms.T
+    bubbles, examples = number_groups(signatures.copy())
+    strongest = np.zeros(len(examples), np.int64)
+    np.maximum.at(strongest, bubbles, strengths)
+    return strongest[bubbles]
+
+
+def _for_both_ends(values: Array) -> Array:
+    return np.repeat(values, 2)

@@ -9,7 +9,7 @@ from ...dht.rma.exchange import exchange
 from ...dht.rma.sort import number_groups, sort_order, split
 from ...dht.rma.team import Team
 from ...dht.table import Placement
-from ..backends.lists import Backend, Lists, Ranking, rank_locally
+from ..backends.lists import Backend, Ranking, rank_locally
 from .fragments import Fragments
 from .links import link, local_links
 
@@ -20,9 +20,11 @@ _RECORD_BYTES = 64  # what a chain costs to write, beside its letters
 def merge_locally(team: Team, fragments: Fragments) -> Fragments:
     """Join the fragments that this rank can join alone. A cycle is left open, for the backend to find."""
     ranking = rank_locally(local_links(team, fragments), fragments.sizes)
-    heads = ranking.offsets == 0
-    chains = (np.cumsum(heads) - 1)[ranking.labels]
-    return fragments.joined(chains, ranking.offsets, ranking.flipped, np.zeros(np.count_nonzero(heads), bool))
+    is_head = ranking.offsets == 0
+    chain_of_head = np.cumsum(is_head) - 1
+    chains = chain_of_head[ranking.labels]
+    none_cyclic = np.zeros(np.count_nonzero(is_head), bool)
+    return fragments.joined(chains, ranking.offsets, ranking.flipped, none_cyclic)
 
 
 def compact(team: Team, fragments: Fragments, backend: Backend, placement: Placement | None = None) -> Fragments:
@@ -37,38 +39,53 @@ def compact(team: Team, fragments: Fragments, backend: Backend, placement: Place
             team.meter.trace.instant("graph", graph, "walk")
         ranking = backend(lists)
     with team.meter.stage("spell"):
-        return spell(lists, fragments, ranking)
+        return spell(team, fragments, ranking, lists.linked())
 
 
-def spell(lists: Lists, fragments: Fragments, ranking: Ranking) -> Fragments:
-    """Collective: send the fragments of each chain to one rank, chosen by its label, and join them there."""
-    team = lists.team
-    if any(np.shape(column) != (len(lists),) for column in ranking):
-        raise ValueError("the backend did not return four arrays with one entry for each node")
-    labels, offsets = (np.asarray(column, np.int64) for column in ranking[:2])
-    flipped, cyclic = (np.asarray(column, bool) for column in ranking[2:])
-    owners, linked = np.full(len(lists), team.rank, np.int32), lists.linked()
+def spell(team: Team, fragments: Fragments, ranking: Ranking, linked: Array) -> Fragments:
+    """Collective: send the fragments of each chain to one rank, chosen by its label, and join them there.
+
+    `linked` are the indices of the fragments that may join anything. The others stay where they are.
+    """
+    labels, offsets, flipped, cyclic = _checked(ranking, len(fragments))
+    owners = np.full(len(fragments), team.rank, np.int32)
     owners[linked] = hash_owners(labels[linked, None].view(np.uint64), 1, team.size)
     places = exchange(team, records(label=labels, offset=offsets, flipped=flipped, cyclic=cyclic), owners)
     chains, examples = number_groups(places["label"])
-    columns = places["offset"].copy(), places["flipped"].copy(), places["cyclic"][examples]
-    return fragments.moved(team, owners).joined(chains, *columns).oriented()
+    joined = fragments.moved(team, owners).joined(
+        chains, places["offset"].copy(), places["flipped"].copy(), places["cyclic"][examples]
+    )
+    return joined.oriented()
+
+
+def _checked(ranking: Ranking, count: int) -> Ranking:
+    """What a user's backend returned, in the types that the kernels need."""
+    if any(np.shape(column) != (count,) for column in ranking):
+        raise ValueError("the backend did not return four arrays with one entry for each node")
+    labels, offsets, flipped, cyclic = ranking
+    return Ranking(
+        labels=np.asarray(labels, np.int64),
+        offsets=np.asarray(offsets, np.int64),
+        flipped=np.asarray(flipped, bool),
+        cyclic=np.asarray(cyclic, bool),
+    )
 
 
 def sort_chains(team: Team, chains: Fragments, *, longest_first: bool = True) -> Fragments:
-    """Collective: put oriented chains in order across the ranks. No two start with the same k-mer."""
-
-    def ordered(chains: Fragments) -> tuple[Array, Array]:
-        keys = chains.first_kmers()
-        if longest_first:
-            keys = np.column_stack([~chains.sizes.view(np.uint64), keys])
-        return keys, sort_order(keys)
-
-    keys, order = ordered(chains)
+    """Collective: put oriented chains in order across the ranks."""
     if team.size > 1:
-        owners = np.empty(len(chains), np.int32)
+        keys = _sort_keys(chains, longest_first)
+        order = sort_order(keys)
         counts = split(team, keys[order], chains.letters.lengths[order] + _RECORD_BYTES)
+        owners = np.empty(len(chains), np.int32)
         owners[order] = np.repeat(np.arange(team.size), counts)
         chains = chains.moved(team, owners)
-        _, order = ordered(chains)
-    return chains.take(order)
+    return chains.take(sort_order(_sort_keys(chains, longest_first)))
+
+
+def _sort_keys(chains: Fragments, longest_first: bool) -> Array:
+    """No two chains start with the same k-mer, so that orders them as all their letters would."""
+    if not longest_first:
+        return chains.first_kmers()
+    descending_sizes = ~chains.sizes.view(np.uint64)
+    return np.column_stack([descending_sizes, chains.first_kmers()])

@@ -15,7 +15,7 @@ from .cleaning import clean
 from .compaction import compact
 from .fragments import Fragments
 from .options import ChainOptions, ContigOptions, UnitigOptions
-from .output import write_chains
+from .output import write_chains, write_graph
 
 _FASTA_NAMES = ("fa", "fasta", "fna")
 
@@ -33,7 +33,8 @@ def contigs(
     with running("contigs", comm, settings, output) as job:
         solids = Solids(job, inputs, settings, VOTES_NEEDED["uu"], settings.format)
         chains = _chains(job, solids, "uu", settings)
-        format = "lines" if solids.stranded and format_of(output) not in _FASTA_NAMES else "fasta"
+        as_bare_lines = solids.stranded and format_of(output) not in _FASTA_NAMES  # like CS267's solution files
+        format = "lines" if as_bare_lines else "fasta"
         with job.team.meter.stage("write"):
             job.results |= write_chains(
                 job.team, output, chains, format, counts=solids.has_counts, min_length=settings.min_length
@@ -54,9 +55,8 @@ def unitigs(
             with job.team.meter.stage("clean"):
                 limits = settings.thresholds(solids.k)
                 chains, job.results["cleaning"] = clean(job.team, chains, limits, resolve(settings.backend))
-        format = "gfa" if format_of(output) == "gfa" else "fasta"
         with job.team.meter.stage("write"):
-            job.results |= write_chains(job.team, output, chains, format, links=True, min_length=settings.min_length)
+            job.results |= write_graph(job.team, output, chains, settings.min_length)
     return job.report
 
 

@@ -13,10 +13,17 @@ from ...kmer import kmers
 
 DEPTH = np.dtype([("sum", np.uint64), ("least", np.uint32), ("greatest", np.uint32)])
 
+# A mask has four bits for each of two ends: the bases A, C, G and T that can follow it, its *ways*.
+SIDE_BITS = 4
+ONE_SIDE = 0x0F
+
 
 @dataclass(frozen=True)
 class Fragments:
-    """One rank's fragments. End 2 * i is the left end of fragment i, and 2 * i + 1 its right end."""
+    """One rank's fragments. End 2 * i is the left end of fragment i, and 2 * i + 1 its right end.
+
+    `letters`, `depths`, `masks` and `cyclic` have an entry for each fragment.
+    """
 
     k: int
     letters: Ragged
@@ -30,20 +37,27 @@ class Fragments:
         cls, k: int, nodes: Array, counts: Array, masks: Array, *, merge: bool = False, stranded: bool = False
     ) -> "Fragments":
         """One fragment for each k-mer, or with `merge` for each run of neighbours in the array that join."""
-        size = len(nodes)
-        letters, offsets = np.empty(size * k, np.uint8), np.empty(size + 1, np.int64)
-        depths, ends = np.empty(size, DEPTH), np.empty(size, np.uint8)
-        runs = kernels.spell_runs(nodes, counts, masks, size, k, merge and not stranded, letters, offsets, depths, ends)
+        most = len(nodes)
+        letters = np.empty(most * k, np.uint8)
+        offsets = np.empty(most + 1, np.int64)
+        depths = np.empty(most, DEPTH)
+        run_masks = np.empty(most, np.uint8)
+        merge = merge and not stranded  # the kernel joins canonical k-mers only
+        runs = kernels.spell_runs(nodes, counts, masks, most, k, merge, letters, offsets, depths, run_masks)
         spelled = Ragged(letters[: offsets[runs]].copy(), offsets[: runs + 1].copy())
-        return cls(k, spelled, depths[:runs].copy(), ends[:runs].copy(), np.zeros(runs, bool), stranded)
+        return cls(k, spelled, depths[:runs].copy(), run_masks[:runs].copy(), np.zeros(runs, bool), stranded)
 
     @classmethod
     def concatenate(cls, k: int, parts: Sequence["Fragments"], stranded: bool = False) -> "Fragments":
         parts = parts or [cls.of_kmers(k, kmers.empty(0, k), np.empty(0, np.uint32), np.empty(0, np.uint8))]
-        depths, masks, cyclic = (
-            np.concatenate([getattr(part, name) for part in parts]) for name in ("depths", "masks", "cyclic")
+        return cls(
+            k,
+            letters=Ragged.concatenate([part.letters for part in parts]),
+            depths=np.concatenate([part.depths for part in parts]),
+            masks=np.concatenate([part.masks for part in parts]),
+            cyclic=np.concatenate([part.cyclic for part in parts]),
+            stranded=stranded,
         )
-        return cls(k, Ragged.concatenate([part.letters for part in parts]), depths, masks, cyclic, stranded)
 
     def __len__(self) -> int:
         return len(self.masks)
@@ -57,55 +71,93 @@ class Fragments:
     def mean_counts(self) -> Array:
         return self.depths["sum"] / self.sizes
 
-    def first_kmers(self) -> Array:
-        return kmers.from_text(self.letters.data, self.letters.offsets[:-1], self.k)
+    def first_kmers(self, which: Array | slice = slice(None)) -> Array:
+        starts = self.letters.offsets[:-1][which]
+        return kmers.from_text(self.letters.data, starts, self.k)
+
+    def last_kmers(self, which: Array | slice = slice(None)) -> Array:
+        stops = self.letters.offsets[1:][which]
+        return kmers.from_text(self.letters.data, stops - self.k, self.k)
 
     def outward_kmers(self) -> Array:
         """For each end, the k-mer there as it reads going out of the fragment."""
-        last = kmers.from_text(self.letters.data, self.letters.offsets[1:] - self.k, self.k)
-        first = kmers.reverse_complement(self.first_kmers(), self.k)
-        return np.stack([first, last], axis=1).reshape(-1, last.shape[1])
+        left = kmers.reverse_complement(self.first_kmers(), self.k)
+        right = self.last_kmers()
+        return np.stack([left, right], axis=1).reshape(-1, kmers.words_for(self.k))
 
     def ways(self) -> Array:
         """For each end and each base, whether that base follows it."""
-        return np.unpackbits(kmers.other_strand(self.masks), bitorder="little").reshape(-1, 4).view(bool)
+        left_end_first = kmers.other_strand(self.masks)
+        return np.unpackbits(left_end_first, bitorder="little").reshape(-1, SIDE_BITS).view(bool)
 
     def with_ways(self, ways: Array) -> "Fragments":
-        masks = np.packbits(ways.ravel(), bitorder="little")
-        return replace(self, masks=kmers.other_strand(masks))
+        left_end_first = np.packbits(ways.ravel(), bitorder="little")
+        return replace(self, masks=kmers.other_strand(left_end_first))
 
     def take(self, indices: Array) -> "Fragments":
-        depths, masks, cyclic = take(self.depths, indices), self.masks[indices], self.cyclic[indices]
-        return replace(self, letters=self.letters.take(indices), depths=depths, masks=masks, cyclic=cyclic)
+        return replace(
+            self,
+            letters=self.letters.take(indices),
+            depths=take(self.depths, indices),
+            masks=self.masks[indices],
+            cyclic=self.cyclic[indices],
+        )
 
     def moved(self, team: Team, owners: Array) -> "Fragments":
         """Collective: send each fragment to its owner. They arrive in the order that `exchange` gives."""
         if team.size == 1:
             return self
         rest = exchange(team, records(depths=self.depths, masks=self.masks, cyclic=self.cyclic), owners)
-        columns = {name: np.ascontiguousarray(rest[name]) for name in ("depths", "masks", "cyclic")}
-        return Fragments(self.k, exchange_strings(team, self.letters, owners), stranded=self.stranded, **columns)
+        return replace(
+            self,
+            letters=exchange_strings(team, self.letters, owners),
+            depths=np.ascontiguousarray(rest["depths"]),
+            masks=np.ascontiguousarray(rest["masks"]),
+            cyclic=np.ascontiguousarray(rest["cyclic"]),
+        )
 
     def joined(self, chains: Array, places: Array, flipped: Array, cyclic: Array) -> "Fragments":
         """Put each fragment at its place in its chain. Chains are numbered from 0; `cyclic` is by chain."""
-        sizes, totals = self.sizes, np.zeros(len(cyclic), np.int64)
-        np.add.at(totals, chains, sizes)
-        after = totals[chains] - places - sizes
-        if len(self) and min(places.min(), after.min()) < 0:
+        sizes = self.sizes
+        chain_sizes = np.zeros(len(cyclic), np.int64)
+        np.add.at(chain_sizes, chains, sizes)
+        places_from_end = chain_sizes[chains] - places - sizes
+        if len(self) and min(places.min(), places_from_end.min()) < 0:
             raise ValueError("the backend placed a node outside its chain")
-        if self.stranded:  # a chain's fragments are all flipped, or none
-            places, flipped = np.where(flipped, after, places), np.zeros_like(flipped)
-        offsets = offsets_of(totals + (self.k - 1))
-        letters, masks = np.empty(offsets[-1], np.uint8), np.zeros(len(totals), np.uint8)
-        depths = np.zeros(len(totals), DEPTH)
+        if self.stranded:  # a chain's fragments are all flipped, or none: turn the chain and not its letters
+            places = np.where(flipped, places_from_end, places)
+            flipped = np.zeros_like(flipped)
+
+        offsets = offsets_of(chain_sizes + (self.k - 1))
+        letters = np.empty(offsets[-1], np.uint8)
+        masks = np.zeros(len(cyclic), np.uint8)
+        depths = np.zeros(len(cyclic), DEPTH)
         depths["least"] = kmers.LARGEST_COUNT
-        pieces = self.letters.data, self.letters.offsets, self.depths, self.masks, len(self)
-        kernels.join_fragments(*pieces, chains, places, flipped, letters, offsets, depths, masks)
+        kernels.join_fragments(
+            self.letters.data,
+            self.letters.offsets,
+            self.depths,
+            self.masks,
+            len(self),
+            chains,
+            places,
+            flipped,
+            letters,
+            offsets,
+            depths,
+            masks,
+        )
         return Fragments(self.k, Ragged(letters, offsets), depths, masks, cyclic, self.stranded)
 
     def oriented(self) -> "Fragments":
         """Paths on their smaller strand, and cycles from their smallest canonical k-mer."""
-        data, offsets = self.letters.data, self.letters.offsets
-        letters, masks = np.empty_like(data), self.masks.copy()
-        kernels.orient_chains(data, offsets, self.cyclic, len(self), self.k, self.stranded, letters, masks)
+        offsets = self.letters.offsets
+        letters = np.empty_like(self.letters.data)
+        masks = self.masks.copy()
+        kernels.orient_chains(self.letters.data, offsets, self.cyclic, len(self), self.k, self.stranded, letters, masks)
         return replace(self, letters=Ragged(letters, offsets), masks=masks)
+
+
+def last_bases(oriented: Array) -> Array:
+    """The last base of each k-mer, as 0 to 3."""
+    return (oriented[:, -1] & np.uint64(3)).astype(np.uint8)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...dht.local.native import Array
 from ...dht.rma.mpi import MPI
 from ...dht.run.job import running
 from ...dht.store.files import check_outputs
-from ...dht.store.paths import PathLike, format_of
+from ...dht.store.paths import PathLike
 from ...dht.values.arrow import strings_to_arrow
 from ...errors import UsageError
 from ...kmer import kmers
@@ -22,9 +23,9 @@ from ..backends.registry import resolve
 from .building import VOTES_NEEDED, Nodes, nodes_of
 from .cleaning import Neighbourhood, clean, mean_count_of
 from .compaction import compact, merge_locally, sort_chains
-from .fragments import Fragments
+from .fragments import ONE_SIDE, SIDE_BITS, Fragments, last_bases
 from .options import UnitigOptions
-from .output import write_chains
+from .output import write_graph
 from .vertices import Vertices
 
 Predicate = Callable[[pa.Table], ArrayLike]
@@ -38,14 +39,18 @@ class Graph:
 
     def __init__(self, comm: MPI.Intracomm | None, inputs: PathLike | Sequence[PathLike], **options: Any) -> None:
         """Collective: from reads, or from a saved k-mer table."""
-        self._options = settings = UnitigOptions(**options)
-        self._backend, self._freed = resolve(settings.backend), False
-        self._compacted: Fragments | None = None
+        settings = UnitigOptions(**options)
+        self._options = settings
+        self._backend = resolve(settings.backend)
+        self._freed = False
+        self._compacted: Fragments | None = None  # the chains, until a vertex or an edge is erased
         with ExitStack() as lifetime:
             job = lifetime.enter_context(running("graph", comm, settings))
             solids = Solids(job, inputs, settings, VOTES_NEEDED[settings.edges])
             solids.need_counts()
-            self._team, self.k, self._placement = job.team, solids.k, solids.owners
+            self.k = solids.k
+            self._team = job.team
+            self._placement = solids.owners
             nodes = Nodes.concatenate(self.k, [part for part, _ in nodes_of(solids, settings.edges)])
             job.results |= solids.results()
             self._vertices = Vertices(self._team, self.k, nodes, self._placement)
@@ -74,27 +79,34 @@ class Graph:
 
     def find_vertices(self, vertices: Sequence[str]) -> Array:
         """One-sided: each k-mer's count, 0 if it is no vertex."""
-        return self._vertices.find(self._parse(vertices))[0]
+        counts, _ = self._vertices.find(self._parse(vertices))
+        return counts
 
     def find_edges(self, edges: Sequence[str]) -> Array:
         """One-sided: whether each (k+1)-mer is an edge between two vertices."""
         starts, bases = self._parse_edges(edges)
-        follows = self._vertices.find(starts)[1] >> bases & 1 == 1
-        return follows & (self._vertices.find(kmers.extend(starts, bases, self.k))[0] > 0)
+        _, masks = self._vertices.find(starts)
+        follows = ((masks >> bases) & 1) == 1
+        next_counts, _ = self._vertices.find(kmers.extend(starts, bases, self.k))
+        return follows & (next_counts > 0)
 
     def neighbours(self, vertex: str) -> tuple[list[str], list[str]]:
         """One-sided: the k-mers before and after this one, on its strand."""
         self._parse([vertex])
-        edges = [base + vertex for base in "ACGT"] + [vertex + base for base in "ACGT"]
-        found = np.flatnonzero(self.find_edges(edges))
-        return [edges[i][:-1] for i in found if i < 4], [edges[i][1:] for i in found if i >= 4]
+        inward = [base + vertex for base in "ACGT"]
+        outward = [vertex + base for base in "ACGT"]
+        has_inward, has_outward = self.find_edges(inward + outward).reshape(2, -1)
+        before = [edge[:-1] for edge in compress(inward, has_inward)]
+        after = [edge[1:] for edge in compress(outward, has_outward)]
+        return before, after
 
     def branches(self) -> list[str]:
         """Local: this rank's vertices that have more than one edge on a side."""
         self._check_open()
         own = self._vertices.own()
-        forks = (np.bitwise_count(own.masks & 15) > 1) | (np.bitwise_count(own.masks >> 4) > 1)
-        text = kmers.to_text(own.kmers[forks], self.k)
+        forks_right = np.bitwise_count(own.masks & ONE_SIDE) > 1
+        forks_left = np.bitwise_count(own.masks >> SIDE_BITS) > 1
+        text = kmers.to_text(own.kmers[forks_left | forks_right], self.k)
         return sorted(text[i].decode() for i in range(len(text)))
 
     def erase_vertices(self, vertices: Sequence[str]) -> int:
@@ -107,23 +119,22 @@ class Graph:
         """Collective."""
         with self._together():
             self._compacted = None
-            self._vertices.cut(*self._parse_edges(edges))
+            starts, bases = self._parse_edges(edges)
+            self._vertices.cut(starts, bases)
 
     # Chains
 
     def chains(self) -> pa.Table:
         """Collective: this rank's share of the chains, which run from the longest on rank 0 to the shortest."""
         with self._together():
-            return _summaries(Neighbourhood(self._team, sort_chains(self._team, self._chains())), slice(None))
+            chains = sort_chains(self._team, self._chains())
+            return _summaries(Neighbourhood(self._team, chains), np.arange(len(chains)))
 
     def write(self, output: PathLike) -> dict[str, Any]:
         """Collective: write the chains as `contigo unitigs` does. Returns their number, lengths and N50."""
         with self._together():
             check_outputs(self._team, [output])
-            format = "gfa" if format_of(output) == "gfa" else "fasta"
-            return write_chains(
-                self._team, output, self._chains(), format, links=True, min_length=self._options.min_length
-            )
+            return write_graph(self._team, output, self._chains(), self._options.min_length)
 
     # Tips and bubbles
 
@@ -149,18 +160,21 @@ class Graph:
     def _remove(self, find: Callable[[Neighbourhood], tuple[Array, Array]], predicate: Predicate) -> int:
         with self._together():
             graph = Neighbourhood(self._team, self._chains())
-            gone, rivals = find(graph)
-            table = _summaries(graph, gone).append_column("rival_count", pa.array(mean_count_of(rivals[gone])))
+            is_candidate, rivals = find(graph)
+            candidates = np.flatnonzero(is_candidate)
+            rival_counts = pa.array(mean_count_of(rivals[candidates]))
+            table = _summaries(graph, candidates).append_column("rival_count", rival_counts)
             chosen = np.asarray(predicate(table))
             if chosen.shape != (len(table),) or (len(table) and chosen.dtype != bool):
                 raise UsageError("the predicate must return one boolean for each row")
-            gone[gone.copy()] = chosen
+            gone = np.zeros(len(graph.chains), bool)
+            gone[candidates] = chosen
             self._compacted = graph.without(gone, False, self._backend, self._vertices.follow)
             return self._team.sum(np.count_nonzero(gone))
 
     def _chains(self) -> Fragments:
         if self._compacted is None:
-            fragments = Fragments.of_kmers(self.k, *self._vertices.own())
+            fragments = self._vertices.own().as_fragments(self.k)
             if self._options.local_merge:
                 fragments = merge_locally(self._team, fragments)
             self._compacted = compact(self._team, fragments, self._backend, self._placement)
@@ -171,8 +185,9 @@ class Graph:
         return kmers.parse_strings(vertices, self.k)
 
     def _parse_edges(self, edges: Sequence[str]) -> tuple[Array, Array]:
-        bases = kmers.parse_strings(edges, self.k + 1)[:, -1] & np.uint64(3)
-        return self._parse([edge[:-1] for edge in edges]), bases.astype(np.uint8)
+        """Each edge as its first k-mer and its last base."""
+        bases = last_bases(kmers.parse_strings(edges, self.k + 1))
+        return self._parse([edge[:-1] for edge in edges]), bases
 
     def _check_open(self) -> None:
         if self._freed:
@@ -185,8 +200,7 @@ class Graph:
             yield
 
 
-def _summaries(graph: Neighbourhood, rows: Array | slice) -> pa.Table:
-    chosen = np.arange(len(graph.chains))[rows]
+def _summaries(graph: Neighbourhood, chosen: Array) -> pa.Table:
     chains = graph.chains.take(chosen)
     columns = {
         "sequence": strings_to_arrow(chains.letters.data, chains.letters.offsets, pa.large_string()),

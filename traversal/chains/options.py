@@ -8,7 +8,8 @@ from ..backends.lists import Backend
 from ..backends.registry import resolve
 from .cleaning import Thresholds
 
-_TIP_KS, _WEAK_RATIO = 4, 0.1
+_TIP_KS = 4  # the longest tip, in multiples of k: one error makes under 2k bases, and a read may have several
+_WEAK_RATIO = 0.1  # as in MEGAHIT
 # One substitution makes arms of 2k - 1 bases. Much longer ones are mostly real differences between repeats.
 _BUBBLE_SLACK = 10
 
@@ -54,7 +55,7 @@ class UnitigOptions(ChainOptions):
 
     def thresholds(self, k: int) -> Thresholds:
         return Thresholds(
-            _TIP_KS * k if self.tip_length is None else self.tip_length,
-            2 * k + _BUBBLE_SLACK if self.bubble_length is None else self.bubble_length,
-            _WEAK_RATIO if self.weak_ratio is None else self.weak_ratio,
+            tip_length=_TIP_KS * k if self.tip_length is None else self.tip_length,
+            bubble_length=2 * k + _BUBBLE_SLACK if self.bubble_length is None else self.bubble_length,
+            weak_ratio=_WEAK_RATIO if self.weak_ratio is None else self.weak_ratio,
         )

@@ -7,14 +7,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...dht.local.native import Array
 from ...dht.local.routing import records
 from ...dht.rma.exchange import exchange
-from ...dht.rma.meter import Meter
+from ...dht.rma.meter import Meter, Stage
 from ...dht.rma.mpi import MPI
 from ...dht.rma.numbering import Numbering
 from ...dht.rma.sketches import hash_rows
@@ -38,10 +38,21 @@ from ..chains.fragments import Fragments
 from ..chains.links import link
 
 OPERATIONS = ("put", "get", "fetch_add", "compare_swap", "swap", "load", "flush", "collective")
+_EVENTS = ("conflicts", "aborts", "attaches")
 _ALL = ("walk", "doubling", "mep:gather", "mep:ends", "paragraph", "sort:naive", "sort:active", "sort:balanced")
 
 Run = dict[str, Any]
 Digest = Callable[[Ranking], int]  # this rank's term of a sum that depends on the chains alone
+
+
+class _Cost(NamedTuple):
+    """One run, as one rank saw it."""
+
+    stage: Stage
+    active_nodes: list[int]  # by round
+    traffic: list[int]  # bytes, by target
+    memory_bytes: int
+    digest: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +87,9 @@ def compare(
     With no inputs, give `lists` and `length`: that many synthetic lists, their nodes shuffled over the ranks.
     """
     settings = CompareOptions(**options)
-    if (settings.lists is None, settings.length is None) != (bool(inputs), bool(inputs)):
+    shape = [settings.lists, settings.length]
+    is_complete = shape == [None, None] if inputs else None not in shape
+    if not is_complete:
         raise UsageError("give either input files, or --lists and --length")
     paths = [os.path.join(output, name) for name in ("results.parquet", "report.html")]
     with running("compare", comm, settings, *paths) as job, _directory(job.team, output):
@@ -85,13 +98,18 @@ def compare(
             check_range("ranks", count, 1, team.size)
         runs = _on_graph(job, inputs, settings) if inputs else _on_synthetic_lists(job, settings)
         runs = team.from_first(lambda: runs)
-        if odd := next((run for run in runs if run["digest"] != runs[0]["digest"]), None):
-            names = ["{backend} ({placement} placement, {ranks} ranks)".format(**run) for run in (runs[0], odd)]
-            raise ContigoError(f"the chains of {names[0]} and of {names[1]} differ")
+        _check_same_chains(runs)
         job.results["runs"] = runs
         with team.meter.stage("write"):
             _write(team, paths, runs, _subject(inputs, settings, job))
     return job.report
+
+
+def _check_same_chains(runs: list[Run]) -> None:
+    name = "{backend} ({placement} placement, {ranks} ranks)".format_map
+    for run in runs:
+        if run["digest"] != runs[0]["digest"]:
+            raise ContigoError(f"the chains of {name(runs[0])} and of {name(run)} differ")
 
 
 @contextmanager
@@ -120,17 +138,20 @@ def _on_graph(job: Job, inputs: PathLike | Sequence[PathLike], settings: Compare
     job.results |= solids.results()
 
     def measure(placement: str, rows: Array, team: Team) -> list[Run]:
-        columns = (np.ascontiguousarray(rows[name]) for name in Nodes._fields)
-        fragments = Fragments.of_kmers(solids.k, *columns, merge=settings.local_merge, stranded=solids.stranded)
+        own = Nodes(rows["kmers"].copy(), rows["counts"].copy(), rows["masks"].copy())
+        fragments = own.as_fragments(solids.k, merge=settings.local_merge, stranded=solids.stranded)
         if settings.local_merge:
             fragments = merge_locally(team, fragments)
         lists = link(team, fragments, lambda keys: kmers.owners(keys, solids.k, placement, team.size))
-        return _runs(lists, placement, settings, lambda ranking: _digest_of(spell(lists, fragments, ranking)))
+        return _runs(
+            lists, placement, settings, lambda ranking: _digest_of(spell(team, fragments, ranking, lists.linked()))
+        )
 
     runs = []
     for count in settings.ranks or [job.team.size]:
         for placement in settings.placements:
-            rows = exchange(job.team, records(**nodes._asdict()), kmers.owners(nodes.kmers, solids.k, placement, count))
+            owners = kmers.owners(nodes.kmers, solids.k, placement, count)
+            rows = exchange(job.team, records(**nodes._asdict()), owners)
             runs += _on_first_ranks(job.team, count, partial(measure, placement, rows))
     return runs
 
@@ -141,7 +162,9 @@ def _on_synthetic_lists(job: Job, settings: CompareOptions) -> list[Run]:
         lists = shuffled_lists(team, settings.lists, settings.length)
 
         def digest(ranking: Ranking) -> int:
-            return int(hash_rows(np.column_stack([lists.nodes, *from_heads(lists, ranking)]).view(np.uint64)).sum())
+            heads, distances, cyclic = from_heads(lists, ranking)
+            rows = np.column_stack([lists.nodes, heads, distances, cyclic])
+            return int(hash_rows(rows.view(np.uint64)).sum())
 
         return _runs(lists, "random", settings, digest)
 
@@ -152,13 +175,19 @@ def _on_synthetic_lists(job: Job, settings: CompareOptions) -> list[Run]:
 def shuffled_lists(team: Team, count: int, length: int) -> Lists:
     """Collective: `count` lists of `length` nodes, numbered in a random order that no rank count changes."""
     numbers = Numbering.even(team, count * length)
-    places = numbers.nodes.view(np.uint64)[:, None]
-    held = sample_sort(team, np.column_stack([hash_rows(places), places]), 1, keep_sizes=True)[:, 1].astype(np.int64)
-    pairs, node_at = (numbers.send(np.column_stack([held, numbers.nodes]), held), np.empty(len(numbers), np.int64))
-    node_at[pairs[:, 0] - numbers.first] = pairs[:, 1]
-    goes_on, successors = (held + 1) % length > 0, np.full(len(held), NO_LINK)
-    successors[goes_on] = numbers.fetch(node_at, held[goes_on] + 1)
-    return linked_lists(numbers, successors, np.ones(len(held), np.int64))
+    # Laid end to end, the lists have places 0, 1, 2... Sorting those by their hashes deals them to the nodes.
+    in_order = numbers.nodes.view(np.uint64)[:, None]
+    shuffled = sample_sort(team, np.column_stack([hash_rows(in_order), in_order]), 1, keep_sizes=True)
+    places = shuffled[:, 1].astype(np.int64)
+
+    own_places, their_nodes = numbers.send(np.column_stack([places, numbers.nodes]), places).T
+    node_at = np.empty(len(numbers), np.int64)
+    node_at[own_places - numbers.first] = their_nodes
+
+    goes_on = (places + 1) % length > 0
+    successors = np.full(len(places), NO_LINK)
+    successors[goes_on] = numbers.fetch(node_at, places[goes_on] + 1)
+    return linked_lists(numbers, successors, np.ones(len(places), np.int64))
 
 
 def _on_first_ranks(team: Team, count: int, work: Callable[[Team], list[Run]]) -> list[Run]:
@@ -191,35 +220,46 @@ def _runs(lists: Lists, placement: str, settings: CompareOptions, digest: Digest
 def _measure(lists: Lists, backend: Backend, digest: Digest) -> Run:
     team = lists.team
     Stacks.of(team)  # made once, outside the timing
-    team.meter = meter = Meter(team.size)
+    meter = Meter(team.size)
+    team.meter = meter
     memory.forget_peak()
     before = memory.resident()
     team.barrier()
     with meter.stage("traverse") as stage:
         ranking = backend(lists)
-    growth, team.meter = max(0, memory.peak() - before), Meter(team.size)
-    mine = stage, meter.series.get("active nodes", []), meter.traffic.tolist(), growth, digest(ranking)
-    stages, series, traffic, growths, digests = zip(*team.allgather(mine), strict=True)
-    totals = stage_totals(list(stages))
+    growth = max(0, memory.peak() - before)
+    team.meter = Meter(team.size)  # what follows is no part of the run
+    mine = _Cost(stage, meter.series.get("active nodes", []), meter.traffic.tolist(), growth, digest(ranking))
+    return {"nodes": int(lists.starts[-1]), **_summed(team.allgather(mine))}
+
+
+def _summed(ranks: list[_Cost]) -> Run:
+    totals = stage_totals([rank.stage for rank in ranks])
+    series = [rank.active_nodes for rank in ranks]
+    loads = [rank.stage.events["items sent"] + rank.stage.events["claims"] for rank in ranks]
+    digest = sum(rank.digest for rank in ranks) % (1 << 64)
     return {
-        "nodes": int(lists.starts[-1]),
         "seconds": totals["seconds"],
         "rounds": max(map(len, series)),
         **{kind: totals["operations"].get(kind, 0) for kind in OPERATIONS},
         "bytes": sum(totals["bytes"].values()),
-        **{event: totals["events"].get(event, 0) for event in ("conflicts", "aborts", "attaches")},
-        "imbalance": imbalance([stage.events["items sent"] + stage.events["claims"] for stage in stages]),
-        "memory_bytes": sum(growths),
+        **{event: totals["events"].get(event, 0) for event in _EVENTS},
+        "imbalance": imbalance(loads),
+        "memory_bytes": sum(rank.memory_bytes for rank in ranks),
         "active_nodes": [sum(counts) for counts in zip_longest(*series, fillvalue=0)],
-        "traffic": list(traffic),
-        "digest": f"{sum(digests) % (1 << 64):016x}",
+        "traffic": [rank.traffic for rank in ranks],
+        "digest": f"{digest:016x}",
     }
 
 
 def _digest_of(chains: Fragments) -> int:
-    tails = zip(chains.depths["sum"].tolist(), chains.cyclic.tolist(), strict=True)
-    hashes = (hashlib.blake2b(chains.letters[i] + b"%d %d" % tail, digest_size=8) for i, tail in enumerate(tails))
-    return sum(int(digest.hexdigest(), 16) for digest in hashes)
+    counts = chains.depths["sum"].tolist()
+    cyclic = chains.cyclic.tolist()
+    total = 0
+    for i in range(len(chains)):
+        record = b"%b%d %d" % (chains.letters[i], counts[i], cyclic[i])
+        total += int(hashlib.blake2b(record, digest_size=8).hexdigest(), 16)
+    return total
 
 
 def _subject(inputs: PathLike | Sequence[PathLike], settings: CompareOptions, job: Job) -> str:
@@ -237,7 +277,9 @@ def _write(team: Team, paths: list[str], runs: list[Run], subject: str) -> None:
     from .compare_page import render
 
     subject = subject.encode(errors="replace").decode()  # a file name need not be UTF-8
-    table, page = pa.Table.from_pylist(runs), "" if team.rank else render(runs, subject)
+    table = pa.Table.from_pylist(runs)
+    page = render(runs, subject) if team.rank == 0 else ""
+    row_groups = [(0, table)] if team.rank == 0 else []
     details = {"kind": "comparison", "subject": subject}
-    write_parquet(team, paths[0], table.schema, [] if team.rank else [(0, table)], lambda: details)
+    write_parquet(team, paths[0], table.schema, row_groups, lambda: details)
     write_from_first(team, paths[1], page)

@@ -10,6 +10,10 @@ import numpy as np
 
 Run = dict[str, Any]
 
+_ATOMICS = ("fetch_add", "compare_swap", "swap", "load")
+_BAND = 0.8  # the share of a backend's row that its bars fill
+_MOST_LABELLED_RANKS = 4  # with more, a number does not fit in a cell of the traffic matrix
+
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2rem auto; max-width: 72rem; padding: 0 1rem; color: #222 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px }
@@ -24,11 +28,11 @@ def medians(runs: list[Run]) -> list[Run]:
     settings: dict[tuple[Any, ...], list[Run]] = {}
     for run in runs:
         settings.setdefault((run["ranks"], run["placement"], run["backend"]), []).append(run)
-    times = [[run["seconds"] for run in repeats] for repeats in settings.values()]
-    return [
-        {**repeats[0], "seconds": median(own), "times": own}
-        for repeats, own in zip(settings.values(), times, strict=True)
-    ]
+    result = []
+    for repeats in settings.values():
+        times = [run["seconds"] for run in repeats]
+        result.append({**repeats[0], "seconds": median(times), "times": times})
+    return result
 
 
 def table(runs: list[Run]) -> list[list[str]]:
@@ -43,7 +47,7 @@ def table(runs: list[Run]) -> list[list[str]]:
             "rounds": str(run["rounds"]),
             "puts": f"{run['put']:,}",
             "gets": f"{run['get']:,}",
-            "atomics": f"{sum(run[kind] for kind in ('fetch_add', 'compare_swap', 'swap', 'load')):,}",
+            "atomics": f"{sum(run[kind] for kind in _ATOMICS):,}",
             "collectives": f"{run['collective']:,}",
             "MB moved": f"{run['bytes'] / 1e6:.1f}",
             "conflicts": f"{run['conflicts']:,}",
@@ -57,9 +61,10 @@ def table(runs: list[Run]) -> list[list[str]]:
 
 def render(runs: list[Run], subject: str) -> str:
     headings, *rows = table(runs)
-    cells = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>\n" for row in rows)
+    cells = "\n".join(_row("td", row) for row in rows)
     settings = medians(runs)
-    widest = [run for run in settings if run["ranks"] == max(run["ranks"] for run in settings)]
+    most_ranks = max(run["ranks"] for run in settings)
+    widest = [run for run in settings if run["ranks"] == most_ranks]
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>contigo compare</title><style>{_STYLE}</style></head><body>
 <h1>Traversal backends on one graph</h1>
@@ -69,17 +74,22 @@ def render(runs: list[Run], subject: str) -> str:
 leaves a backend nothing to do.</p>
 {_times(settings)}
 <h2>Active nodes by round</h2>
-<p>On {widest[0]["ranks"]} rank(s). The walk has no rounds: it shows seeds and walkers left at each step.</p>
+<p>On {most_ranks} rank(s). The walk has no rounds: it shows seeds and walkers left at each step.</p>
 {_activity(widest)}
 <h2>Traffic from rank to rank</h2>
 <p>Megabytes that each origin (row) moved to or from each target's windows (column).</p>
 {_traffic(widest)}
 <h2>All figures</h2>
 <p>Counts are sums over the ranks. Imbalance is the busiest rank's messages and claims over the mean.</p>
-<div class="wide"><table><tr>{"".join(f"<th>{heading}</th>" for heading in headings)}</tr>
+<div class="wide"><table>{_row("th", headings)}
 {cells}</table></div>
 </body></html>
 """
+
+
+def _row(tag: str, cells: list[str]) -> str:
+    inside = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{inside}</tr>"
 
 
 def _panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
@@ -90,36 +100,40 @@ def _panels(rows: int, columns: int, width: float, height: float, **options: Any
 
 
 def _image(figure: Any, description: str) -> str:
-    figure.savefig(svg := BytesIO(), format="svg")
-    return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
+    svg = BytesIO()
+    figure.savefig(svg, format="svg")
+    encoded = base64.b64encode(svg.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{encoded}">'
 
 
 def _by(runs: list[Run], key: str) -> dict[Any, list[Run]]:
-    return {value: [run for run in runs if run[key] == value] for value in dict.fromkeys(run[key] for run in runs)}
+    groups: dict[Any, list[Run]] = {}
+    for run in runs:
+        groups.setdefault(run[key], []).append(run)
+    return groups
 
 
 def _times(settings: list[Run]) -> str:
-    placements, backends, counts = (
-        _by(settings, "placement"),
-        list(_by(settings, "backend")),
-        len(_by(settings, "ranks")),
-    )
-    figure, axes = _panels(1, len(placements), 5.5, 1 + 0.16 * len(backends) * (counts + 1))
+    placements = _by(settings, "placement")
+    backends = list(_by(settings, "backend"))
+    bars = len(_by(settings, "ranks"))  # for each backend
+    thickness = _BAND / bars
+    figure, axes = _panels(1, len(placements), width=5.5, height=1 + 0.16 * len(backends) * (bars + 1))
     for panel, (placement, runs) in zip(axes[0], placements.items(), strict=True):
-        for i, (ranks, own) in enumerate(_by(runs, "ranks").items()):
-            places = np.arange(len(own)) + (i - (counts - 1) / 2) * 0.8 / counts
-            panel.barh(places, [run["seconds"] for run in own], 0.8 / counts, label=f"{ranks} rank(s)")
+        for bar, (ranks, own) in enumerate(_by(runs, "ranks").items()):
+            places = np.arange(len(own)) + (bar - (bars - 1) / 2) * thickness
+            panel.barh(places, [run["seconds"] for run in own], thickness, label=f"{ranks} rank(s)")
             for place, run in zip(places, own, strict=True):
                 panel.plot(run["times"], [place] * len(run["times"]), "k.", markersize=3)
         panel.set_yticks(range(len(backends)), backends)
         panel.set(title=f"{placement} placement", xlabel="seconds", ylim=(len(backends) - 0.5, -0.5))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=counts, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=bars, frameon=False)
     return _image(figure, "time by backend")
 
 
 def _activity(settings: list[Run]) -> str:
     placements = _by(settings, "placement")
-    figure, axes = _panels(1, len(placements), 5.5, 3.6)
+    figure, axes = _panels(1, len(placements), width=5.5, height=3.6)
     for panel, (placement, runs) in zip(axes[0], placements.items(), strict=True):
         for run in runs:
             panel.plot(np.arange(run["rounds"]) + 1, run["active_nodes"], ".-", markersize=3, label=run["backend"])
@@ -132,7 +146,7 @@ def _activity(settings: list[Run]) -> str:
 
 def _traffic(settings: list[Run]) -> str:
     placements = _by(settings, "placement")
-    figure, axes = _panels(len(placements), len(_by(settings, "backend")), 1.6, 1.9)
+    figure, axes = _panels(len(placements), len(_by(settings, "backend")), width=1.6, height=1.9)
     for row, (placement, runs) in zip(axes, placements.items(), strict=True):
         greatest = max(np.max(run["traffic"]) for run in runs) / 1e6 or 1
         for panel, run in zip(row, runs, strict=True):
@@ -140,9 +154,14 @@ def _traffic(settings: list[Run]) -> str:
             image = panel.imshow(megabytes, vmin=0, vmax=greatest, cmap="Blues")
             panel.set_title(run["backend"], fontsize=9)
             panel.set(xticks=[], yticks=[])
-            for (origin, target), value in np.ndenumerate(megabytes) if len(megabytes) <= 4 else ():
-                colour = "white" if value > greatest / 2 else "black"
-                panel.text(target, origin, f"{value:.1f}", ha="center", va="center", fontsize=7, color=colour)
+            if len(megabytes) <= _MOST_LABELLED_RANKS:
+                _label_cells(panel, megabytes, greatest)
         row[0].set_ylabel(placement)
         figure.colorbar(image, ax=row, shrink=0.7)
     return _image(figure, "traffic from rank to rank")
+
+
+def _label_cells(panel: Any, megabytes: Any, greatest: float) -> None:
+    for (origin, target), value in np.ndenumerate(megabytes):
+        colour = "white" if value > greatest / 2 else "black"
+        panel.text(target, origin, f"{value:.1f}", ha="center", va="center", fontsize=7, color=colour)
