@@ -9,14 +9,18 @@ from numpy.typing import DTypeLike
 
 from ...errors import UsageError
 from ..local.native import Array, as_bytes
+from ..local.routing import Ragged
 from ..local.slots import Combine
 from . import shortcuts
 from .convert.batches import Batch
+from .convert.bounds import Cut, cut_near
 from .convert.outcome import Rules
 from .layout import DType, Field, leaves, packed, plain_fields
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+Column = Array | Ragged  # accepted items: an array of the codec's dtype, or strings as UTF-8 or raw bytes
 
 _WORD_BYTES = 8
 CHOOSERS = ("replace", "keep")  # the combiners that take one of two values whole, and so suit any dtype
@@ -102,6 +106,17 @@ class Codec:
         possible = ~lost
         return array[possible], possible
 
+    def accept_bound(self, bound: Any) -> Cut:
+        """Where a bound of a range cuts the keys: just before a key, or just after it."""
+        try:
+            return Cut(self.accept(bound, 1), after=False)
+        except UsageError:
+            self.accept_sought([bound])  # refuses one of the wrong kind
+            cut = cut_near(bound, self.packed)
+            if cut is None:
+                raise
+        return Cut(cut.key.astype(self._base), cut.after)
+
     def _ready(self, items: Any) -> Array | None:
         """The batch, if it needs no conversion, or is a short list that the shortcut for single items can take."""
         if type(items) is np.ndarray:
@@ -127,16 +142,17 @@ class Codec:
     def _repeated(self, single: Array, count: int) -> Array:
         return np.broadcast_to(single, (count, *self.packed.shape))
 
-    def present(self, column: Array) -> Array:
+    def present(self, column: Column) -> Array:
         """Accepted items as users get them."""
+        assert not isinstance(column, Ragged)
         return column
 
-    def to_arrow(self, column: Array, trimmed: bool = False) -> "pa.Array":
+    def to_arrow(self, column: Column, trimmed: bool = False) -> "pa.Array":
         """The form that is stored and sent; or, if `trimmed`, with `S` fields as they were given, unpadded."""
         from .arrow import to_arrow
 
         try:
-            return to_arrow(column, trimmed)
+            return to_arrow(self.present(column), trimmed)
         except UnicodeEncodeError as error:
             raise UsageError(
                 f"the {self.role} {error.object!r} is not valid Unicode, so Arrow cannot hold it"

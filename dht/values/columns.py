@@ -7,9 +7,7 @@ from numpy.lib.format import descr_to_dtype
 from numpy.typing import DTypeLike
 
 from ...errors import UsageError
-from ..local.native import Array
-from ..local.routing import Ragged
-from .codec import Codec, parse_dtype
+from .codec import Codec, Column, parse_dtype
 from .strings import StringCodec
 
 if TYPE_CHECKING:
@@ -17,7 +15,6 @@ if TYPE_CHECKING:
 
 __all__ = ["AnyCodec", "Codec", "Column", "StringCodec", "codec_described", "codec_for", "codec_of_arrow"]
 
-Column = Array | Ragged  # accepted items: an array of the codec's dtype, or strings as UTF-8 or raw bytes
 AnyCodec = Codec | StringCodec
 
 

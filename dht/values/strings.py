@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import UsageError
 from ..local.native import Array
 from ..local.routing import Ragged
-from .codec import check_combiner
+from .codec import Column, check_combiner
 from .convert.batches import Batch, check_count
 from .convert.outcome import WrongKind
 from .convert.ragged import encode_one
@@ -57,8 +57,9 @@ class StringCodec:
         possible = ~lost
         return strings.take(np.flatnonzero(possible)), possible
 
-    def present(self, column: Ragged) -> Array:
+    def present(self, column: Column) -> Array:
         """Accepted items as users get them: an array of Python objects."""
+        assert isinstance(column, Ragged)
         data = column.data.tobytes()
         bounds = pairwise(column.offsets.tolist())
         if self._type is bytes:
@@ -68,12 +69,13 @@ class StringCodec:
             return np.array([text[start:stop] for start, stop in bounds], object)
         return np.array([data[start:stop].decode() for start, stop in bounds], object)
 
-    def to_arrow(self, column: Ragged, trimmed: bool = False) -> "pa.Array":
+    def to_arrow(self, column: Column, trimmed: bool = False) -> "pa.Array":
         """The form that is stored and sent. It has no padding to trim."""
         import pyarrow as pa
 
         from .arrow import strings_to_arrow
 
+        assert isinstance(column, Ragged)
         kind = pa.large_string() if self._type is str else pa.large_binary()
         return strings_to_arrow(np.ascontiguousarray(column.data), np.ascontiguousarray(column.offsets), kind)
 

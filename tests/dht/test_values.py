@@ -325,3 +325,24 @@ def test_arrow_may_change_a_kind_only_if_it_can_change_it_back():
     for dtype, given in (("i8", ["7", "007"]), ("U2", [123]), ("U4", ["alpha1"]), ("U4", [b"\xff"]), ("?", [2])):
         with pytest.raises(UsageError):
             codec_for(dtype, "key").accept_cast(pa.array(given))
+
+
+def test_a_bound_that_is_no_key_cuts_the_keys_where_it_lies():
+    days = np.array(["1969-12-01", "1970-01-01", "2020-01-01", "2020-02-01"], "M8[D]")
+    noon = dt.datetime(2020, 1, 1, 12, 0, 0, 1)
+    moments = {noon: 3, noon.isoformat(): 3, pd.Timestamp(noon): 3, np.datetime64(-1, "ns"): 1}
+    moments |= {dt.datetime.max: 4, np.datetime64("1000"): 0, dt.date(2020, 1, 1): 2}
+    cases = [(days.astype(f"M8[{unit}]"), moments) for unit in ("M", "D", "s", "ns")]
+    cases += [
+        (np.array([0, 2, 3, 255], "u1"), {-1: 0, -0.5: 0, 2: 1, 2.5: 2, np.float32(0.5): 1, 256: 4, math.inf: 4}),
+        (np.array([-math.inf, 2**24, 2**24 + 2, math.inf], ">f4"), {2**24 + 1: 2, 10**400: 3, -1e300: 1}),
+        (np.array(["", "ab", "ac"], "U2"), {"abc": 2, "aaa": 1, "\0": 1, b"zzz": 3}),
+        (np.array([-1, 0, 1], "m8[s]"), {dt.timedelta(microseconds=-1): 1, np.timedelta64(1, "ms"): 2}),
+    ]
+    for keys, keys_below in cases:
+        for bound, expected in keys_below.items():
+            key, after = codec_for(keys.dtype, "key").accept_bound(bound)
+            assert keys.searchsorted(key, side="right" if after else "left").tolist() == [expected], (keys, bound)
+    for dtype, bound in (("u1", "2"), ("u1", math.nan), ("u1", [1, 2]), ("S2", "é"), (PAIR, (1, 0.5))):
+        with pytest.raises(UsageError):
+            codec_for(dtype, "key").accept_bound(bound)

@@ -6,26 +6,16 @@ import pyarrow as pa
 from ...local.native import Array
 from ...local.routing import Ragged
 from ..layout import DType, element
-from . import plain, times
+from . import outcome, plain, times
 from .arrow_types import decoded, is_list, plain_dtype, stored_type, string_type, to_numpy
 from .numbers import NUMBER_KINDS
-from .outcome import (
-    Outcome,
-    Rules,
-    WrongKind,
-    as_records,
-    as_subarrays,
-    check_field_names,
-    nothing,
-    side_by_side,
-    whole,
-)
+from .outcome import Outcome, Rules, WrongKind
 from .times import TIME_KINDS
 
 
 def from_column(column: pa.Array | pa.ChunkedArray, dtype: DType, rules: Rules) -> Outcome:
     if not len(column):
-        return nothing(dtype)
+        return outcome.nothing(dtype)
     column = decoded(column)
     if dtype.shape:
         return _from_lists(column, dtype, rules)
@@ -64,20 +54,21 @@ def check_valid(column: pa.Array) -> None:
 def _from_structs(column: pa.Array, dtype: DType, rules: Rules) -> Outcome:
     if not pa.types.is_struct(column.type):
         raise WrongKind(f"{column.type} is not a struct")
-    check_field_names([field.name for field in column.type], dtype)
-    return as_records([from_column(column.field(name), dtype[name], rules) for name in dtype.names or ()], dtype)
+    outcome.check_field_names([field.name for field in column.type], dtype)
+    fields = [from_column(column.field(name), dtype[name], rules) for name in dtype.names or ()]
+    return outcome.as_records(fields, dtype)
 
 
 def _from_lists(column: pa.Array, dtype: DType, rules: Rules) -> Outcome:
     if pa.types.is_struct(column.type) and column.type.num_fields == dtype.shape[0]:  # a table of so many columns
-        return side_by_side([from_column(field, element(dtype), rules) for field in column.flatten()])
+        return outcome.side_by_side([from_column(field, element(dtype), rules) for field in column.flatten()])
     if not is_list(column.type):
         raise WrongKind(f"{column.type} is not a list")
     lengths = _list_lengths(column)
     wrong = lengths[lengths != dtype.shape[0]]
     if len(wrong):
         raise WrongKind(f"a list has the length {wrong[0]}, not {dtype.shape[0]}")
-    return as_subarrays(from_column(column.flatten(), element(dtype), rules), len(column), dtype)
+    return outcome.as_subarrays(from_column(column.flatten(), element(dtype), rules), len(column), dtype)
 
 
 def _list_lengths(column: pa.Array) -> Array:
@@ -97,7 +88,7 @@ def _from_plain(column: pa.Array, dtype: DType, rules: Rules) -> Outcome:
         return plain.from_objects(column.to_pylist(), dtype, rules)
     array = to_numpy(column, given)
     if column.type == stored_type(dtype):
-        return whole(array.view(dtype))
+        return outcome.whole(array.view(dtype))
     if given.kind in "iuf" and dtype.kind in TIME_KINDS:
         return times.from_counts(array, dtype)
     return plain.from_array(array, dtype)

@@ -58,13 +58,14 @@ class Batch:
             raise self._refusal(f"{self._shown(place)} would come back different")
 
     def _gathered(self, given: Any) -> Any:
+        """A collection in a form of `sources.as_batch`; anything else as it is."""
         base = self._dtype.base
         if isinstance(given, np.ndarray | np.generic) and not isinstance(given, str | bytes):
             return sources.unmasked(np.asanyarray(given))
         if is_one(given, base):
             return given
         if isinstance(given, Mapping) and self._count is not None:
-            raise WrongKind("a mapping would give its keys")
+            raise WrongKind("a mapping is no batch: give its values()")
         items = sources.as_batch(given)
         is_numpy = isinstance(items, np.ndarray)
         if is_numpy and base.kind in TIME_KINDS and items.dtype.kind in SPELLING_KINDS:

@@ -44,7 +44,7 @@ def from_exact_numbers(numbers: Sequence[Any], dtype: DType) -> Outcome:
         equals = [_equal_float(number) for number in numbers]
         array = np.array([equal or 0 for equal in equals], np.float64)
     else:
-        low, high = _limits(dtype)
+        low, high = limits(dtype)
         equals = [_equal_integer(number, low, high) for number in numbers]
         array = np.array([equal or 0 for equal in equals], dtype)
     has_no_equal = np.array([equal is None for equal in equals], bool)
@@ -67,7 +67,7 @@ def _equal_integer(number: Any, low: int, high: int) -> int | None:
     return int(number) if fits else None
 
 
-def _limits(dtype: DType) -> tuple[int, int]:
+def limits(dtype: DType) -> tuple[int, int]:
     """The least and the greatest item of an integer or boolean dtype."""
     if dtype.kind == "b":
         return 0, 1
@@ -82,8 +82,8 @@ def _part_of(complex_dtype: DType) -> DType:
 
 
 def _integers_to_integers(array: Array, dtype: DType) -> Outcome:
-    low, high = _limits(dtype)
-    given_low, given_high = _limits(array.dtype)
+    low, high = limits(dtype)
+    given_low, given_high = limits(array.dtype)
     lost = np.zeros(len(array), bool)
     if given_low < low:
         lost |= array < low
@@ -93,7 +93,7 @@ def _integers_to_integers(array: Array, dtype: DType) -> Outcome:
 
 
 def _floats_to_integers(array: Array, dtype: DType) -> Outcome:
-    low, high = _limits(dtype)
+    low, high = limits(dtype)
     with np.errstate(invalid="ignore"):  # a signalling NaN
         wide = array.astype(np.promote_types(array.dtype, np.float64), copy=False)
         in_range = (wide >= float(low)) & (wide < float(high + 1))  # powers of two are exact as floats; `high` is not

@@ -94,6 +94,34 @@ def from_iso_texts(texts: Sequence[str], dtype: DType) -> Outcome:
     return outcome
 
 
+def floor(time: Any, dtype: DType) -> tuple[Array, bool] | None:
+    """The last item of `dtype` before a time that it cannot hold, or else its first; and whether it is before."""
+    length = _exact_length(time)
+    if length is None:
+        return None
+    if _in_months(dtype):
+        days = np.array([length // _DAY], _DAYS_DTYPE)
+        return days.astype(dtype), True
+    count = length // _step(dtype, _ATTOSECONDS)
+    within = min(max(count, -_MOST), _MOST)
+    return np.array([within], _COUNT).view(dtype), count >= within
+
+
+def _exact_length(time: Any) -> Any:
+    """The attoseconds of a duration, or of a date since 1970; None if it is neither."""
+    if isinstance(time, np.datetime64) and _in_months(time.dtype):
+        time = time.astype(_DAYS_DTYPE)
+    if isinstance(time, np.datetime64 | np.timedelta64):
+        return None if _in_months(time.dtype) else int(time.astype(_COUNT)) * _step(time.dtype, _ATTOSECONDS)
+    if isinstance(time, datetime.date):
+        return _attoseconds(_since_epoch(time))
+    if isinstance(time, datetime.timedelta):
+        return _attoseconds(time)
+    if isinstance(time, str):
+        return _exact_length(np.datetime64(_DECIMALS.sub("", time), "s")) + _decimals(time)
+    return None
+
+
 def _decimals(text: str) -> int | Fraction:
     """The attoseconds that follow the whole seconds."""
     match = _DECIMALS.search(text)
