@@ -13,7 +13,7 @@ from ...dht.rma.team import Team
 from ...errors import UsageError
 from .components import VARIANTS, components_in_order
 from .lists import NO_LINK, Backend, Lists, Ranking
-from .registry import resolve
+from .registry import resolve_for_lists
 
 _NO_HEAD = np.iinfo(np.int64).max
 
@@ -35,7 +35,7 @@ def rank_lists(
     A distance is the sum of the positive `weights` of the nodes before. A cycle's head is its least node.
     """
     with Team(comm) as team:
-        run = resolve(backend)
+        run = resolve_for_lists(backend)
         nexts = _integers(successors, "successors", 1)
         sizes = np.ones_like(nexts) if weights is None else _integers(weights, "weights", 1)
         if len(sizes) != len(nexts) or sizes.min(initial=1) < 1:

@@ -1,14 +1,33 @@
 """The backends by name. A name with a colon is a variant."""
 
+from dataclasses import dataclass
 from functools import partial
+from typing import NoReturn
 
 from ...errors import UsageError
 from . import doubling, mep, paragraph, sort, walk
 from .components import VARIANTS
-from .lists import Backend
+from .lists import Backend, Lists
+
+_MOST_WALKERS = 1 << 20  # a rank's arrays for more would take hundreds of megabytes
+
+
+@dataclass(frozen=True)
+class TableWalk:
+    """`walk:table`. Whoever has k-mers puts them in a table, and walks on that in place of linked lists."""
+
+    walkers: int | None = None
+
+    def __call__(self, lists: Lists) -> NoReturn:
+        self.refuse_lists()
+
+    def refuse_lists(self) -> NoReturn:
+        raise UsageError("the backend walk:table looks up k-mers, and bare lists have none: use walk")
+
 
 BACKENDS: dict[str, Backend] = {
     "walk": walk.walk,
+    "walk:table": TableWalk(),
     "doubling": doubling.doubling,
     "mep": mep.mep,
     "mep:gather": partial(mep.mep, gather=True),
@@ -20,12 +39,23 @@ BACKENDS: dict[str, Backend] = {
 
 
 def resolve(backend: str | Backend) -> Backend:
-    """A backend from its name, or `walk:N` for N walkers on each rank, or the user's own function."""
+    """A backend from its name, or the user's own function. `walk:N` and `walk:table:N` run N walkers on each rank."""
     if callable(backend):
         return backend
-    name, _, walkers = str(backend).partition(":")
-    if name == "walk" and walkers.isdecimal() and 0 < int(walkers) <= 1 << 20:
-        return partial(walk.walk, walkers=int(walkers))
-    if backend not in BACKENDS:
-        raise UsageError(f"there is no backend {backend!r}: choose from {', '.join(BACKENDS)}, or walk:WALKERS")
-    return BACKENDS[backend]
+    if str(backend) in BACKENDS:
+        return BACKENDS[backend]
+    name, _, walkers = str(backend).rpartition(":")
+    if walkers.isdecimal() and 0 < int(walkers) <= _MOST_WALKERS:
+        if name == "walk":
+            return partial(walk.walk, walkers=int(walkers))
+        if name == "walk:table":
+            return TableWalk(int(walkers))
+    raise UsageError(f"there is no backend {backend!r}: choose from {', '.join(BACKENDS)}, or walk:WALKERS")
+
+
+def resolve_for_lists(backend: str | Backend) -> Backend:
+    """`resolve`, for a caller that has no k-mers."""
+    resolved = resolve(backend)
+    if isinstance(resolved, TableWalk):
+        resolved.refuse_lists()
+    return resolved

@@ -10,9 +10,12 @@ from ...dht.local.routing import slices, take
 from ...kmer import kmers
 from ...kmer.kmers import Counts
 from ...kmer.tables.solids import Solids, Votes
+from ..backends.lists import Backend
+from ..backends.registry import TableWalk
 from .compaction import merge_locally
 from .fragments import Fragments
 from .junctions import overlap_masks
+from .kmer_table import table_bytes_per_node
 
 VOTES_NEEDED = {"uu": Votes.BY_QUALITY, "overlap": Votes.NONE, "reads": Votes.ALL}
 
@@ -60,11 +63,14 @@ def nodes_of(solids: Solids, graph: str) -> Iterator[tuple[Nodes, float]]:
         yield choose(part, solids), share
 
 
-def fragments_of(solids: Solids, graph: str, local_merge: bool) -> Fragments:
+def fragments_of(solids: Solids, graph: str, local_merge: bool, backend: Backend) -> Fragments:
     """Collective: this rank's nodes, with those that it can join alone joined if `local_merge`."""
     team = solids.team
+    bytes_per_node = _BYTES_PER_NODE
+    if isinstance(backend, TableWalk):
+        bytes_per_node += table_bytes_per_node(solids.k, local_merge)
     share_left_to_backend = 1 - 1 / team.size if local_merge else 1
-    bytes_per_fragment = _BYTES_PER_FRAGMENT + _BYTES_PER_NODE * share_left_to_backend
+    bytes_per_fragment = _BYTES_PER_FRAGMENT + bytes_per_node * share_left_to_backend
     parts = []
     size = 0
     with team.meter.stage("count"):

@@ -1,16 +1,23 @@
 """From fragments to chains: merge what is local, link the rest, let a backend rank it, and spell."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from ...dht.local.native import Array
 from ...dht.local.routing import records
 from ...dht.local.slots import hash_owners
 from ...dht.rma.exchange import exchange
+from ...dht.rma.numbering import Numbering
 from ...dht.rma.sort import number_groups, sort_order, split
 from ...dht.rma.team import Team
 from ...dht.table import Placement
 from ..backends.lists import Backend, Ranking, rank_locally
+from ..backends.registry import TableWalk
+from ..backends.walk import walk_on
 from .fragments import Fragments
+from .kmer_table import KmerTable
 from .links import link, local_links
 
 REPLAY_NODES = 2000  # a trace holds the letters of graphs up to this size
@@ -29,17 +36,49 @@ def merge_locally(team: Team, fragments: Fragments) -> Fragments:
 
 def compact(team: Team, fragments: Fragments, backend: Backend, placement: Placement | None = None) -> Fragments:
     """Collective: the chains, each whole on some rank, and oriented."""
+    if isinstance(backend, TableWalk):
+        ranking, linked = _walk_on_table(team, fragments, backend, placement)
+    else:
+        ranking, linked = _rank_as_lists(team, fragments, backend, placement)
+    with team.meter.stage("spell"):
+        return spell(team, fragments, ranking, linked)
+
+
+def _rank_as_lists(
+    team: Team, fragments: Fragments, backend: Backend, placement: Placement | None
+) -> tuple[Ranking, Array]:
+    """The ranking, and the indices of the fragments that join anything."""
     with team.meter.stage("table"):
         lists = link(team, fragments, placement)
     with team.meter.stage("traverse"):
         team.meter.count("nodes", len(lists))
-        if team.meter.trace and lists.starts[-1] <= REPLAY_NODES:
-            letters = [fragments.letters[i].decode() for i in range(len(fragments))]
-            graph = {"first": lists.first, "links": lists.links.tolist(), "letters": letters}
-            team.meter.trace.instant("graph", graph, "walk")
-        ranking = backend(lists)
-    with team.meter.stage("spell"):
-        return spell(team, fragments, ranking, lists.linked())
+        _record_for_replay(lists, "graph", lambda: _graph(lists, fragments) | {"links": lists.links.tolist()})
+        return backend(lists), lists.linked()
+
+
+def _walk_on_table(
+    team: Team, fragments: Fragments, backend: TableWalk, placement: Placement | None
+) -> tuple[Ranking, Array]:
+    """The ranking, and the indices of the fragments that may join anything."""
+    with team.meter.stage("table"):
+        table = KmerTable(team, fragments, placement)
+    with team.meter.stage("traverse"):
+        team.meter.count("nodes", len(fragments))
+        _record_for_replay(table.nodes, "graph", lambda: _graph(table.nodes, fragments))
+        ranking = walk_on(table, backend.walkers)
+        # Nobody has listed the links, so the replay lays its chains out from the result.
+        _record_for_replay(table.nodes, "ranking", lambda: {"ranking": np.column_stack(ranking).tolist()})
+        return ranking, table.seeds()
+
+
+def _record_for_replay(nodes: Numbering, event: str, details: Callable[[], dict[str, Any]]) -> None:
+    trace = nodes.team.meter.trace
+    if trace and nodes.starts[-1] <= REPLAY_NODES:
+        trace.instant(event, details(), "walk")
+
+
+def _graph(nodes: Numbering, fragments: Fragments) -> dict[str, Any]:
+    return {"first": nodes.first, "letters": [fragments.letters[i].decode() for i in range(len(fragments))]}
 
 
 def spell(team: Team, fragments: Fragments, ranking: Ranking, linked: Array) -> Fragments:

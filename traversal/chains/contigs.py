@@ -9,11 +9,12 @@ from ...dht.run.job import Job, Report, running
 from ...dht.store.paths import PathLike, format_of
 from ...errors import UsageError
 from ...kmer.tables.solids import Solids
-from ..backends.registry import resolve
+from ..backends.registry import TableWalk, resolve
 from .building import VOTES_NEEDED, fragments_of
 from .cleaning import clean
 from .compaction import compact
 from .fragments import Fragments
+from .kmer_table import costs_per_kmer
 from .options import ChainOptions, ContigOptions, UnitigOptions
 from .output import write_chains, write_graph
 
@@ -61,6 +62,10 @@ def unitigs(
 
 
 def _chains(job: Job, solids: Solids, graph: str, settings: ChainOptions) -> Fragments:
-    fragments = fragments_of(solids, graph, settings.local_merge)
+    backend = resolve(settings.backend)
+    fragments = fragments_of(solids, graph, settings.local_merge, backend)
     job.results |= solids.results()
-    return compact(job.team, fragments, resolve(settings.backend), solids.owners)
+    chains = compact(job.team, fragments, backend, solids.owners)
+    if isinstance(backend, TableWalk):
+        job.results["per_kmer"] = costs_per_kmer(job.team, fragments, job.team.meter.stages["traverse"])
+    return chains

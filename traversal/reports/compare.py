@@ -31,17 +31,21 @@ from ...kmer.options import CountOptions, check_choice, check_range
 from ...kmer.tables.solids import Solids
 from ..backends.lists import NO_LINK, Backend, Lists, Ranking
 from ..backends.plain import from_heads, linked_lists
-from ..backends.registry import resolve
+from ..backends.registry import TableWalk, resolve, resolve_for_lists
+from ..backends.walk import walk_on
 from ..chains.building import VOTES_NEEDED, Nodes, nodes_of
 from ..chains.compaction import merge_locally, spell
 from ..chains.fragments import Fragments
+from ..chains.kmer_table import KmerTable
 from ..chains.links import link
 
 OPERATIONS = ("put", "get", "fetch_add", "compare_swap", "swap", "load", "flush", "collective")
-_EVENTS = ("conflicts", "aborts", "attaches")
-_ALL = ("walk", "doubling", "mep:gather", "mep:ends", "paragraph", "sort:naive", "sort:active", "sort:balanced")
+_EVENTS = ("conflicts", "aborts", "attaches", "lookups")
+_ON_LISTS = ("walk", "doubling", "mep:gather", "mep:ends", "paragraph", "sort:naive", "sort:active", "sort:balanced")
+_ALL = ("walk", "walk:table", *_ON_LISTS[1:])
 
 Run = dict[str, Any]
+Traversal = Callable[[], Ranking]  # a backend with its input made, which is no part of its time
 Digest = Callable[[Ranking], int]  # this rank's term of a sum that depends on the chains alone
 
 
@@ -69,7 +73,10 @@ class CompareOptions(CountOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         for backend in self.backends:
-            resolve(backend)
+            if self.lists is None:
+                resolve(backend)
+            else:
+                resolve_for_lists(backend)
         for placement in self.placements:
             check_choice("placements", placement, "minimizer", "hash")
         check_choice("format", self.format, None, "ufx", "cs267")
@@ -86,6 +93,8 @@ def compare(
 
     With no inputs, give `lists` and `length`: that many synthetic lists, their nodes shuffled over the ranks.
     """
+    if options.get("lists") is not None:
+        options.setdefault("backends", _ON_LISTS)
     settings = CompareOptions(**options)
     shape = [settings.lists, settings.length]
     is_complete = shape == [None, None] if inputs else None not in shape
@@ -142,10 +151,18 @@ def _on_graph(job: Job, inputs: PathLike | Sequence[PathLike], settings: Compare
         fragments = own.as_fragments(solids.k, merge=settings.local_merge, stranded=solids.stranded)
         if settings.local_merge:
             fragments = merge_locally(team, fragments)
-        lists = link(team, fragments, lambda keys: kmers.owners(keys, solids.k, placement, team.size))
-        return _runs(
-            lists, placement, settings, lambda ranking: _digest_of(spell(team, fragments, ranking, lists.linked()))
-        )
+        owners = partial(kmers.owners, k=solids.k, placement=placement, ranks=team.size)
+        lists = link(team, fragments, owners)
+
+        def prepare(backend: Backend) -> Traversal:
+            if isinstance(backend, TableWalk):
+                return partial(walk_on, KmerTable(team, fragments, owners), backend.walkers)
+            return partial(backend, lists)
+
+        def digest(ranking: Ranking) -> int:
+            return _digest_of(spell(team, fragments, ranking, lists.linked()))
+
+        return _runs(lists, placement, settings, prepare, digest)
 
     runs = []
     for count in settings.ranks or [job.team.size]:
@@ -166,7 +183,7 @@ def _on_synthetic_lists(job: Job, settings: CompareOptions) -> list[Run]:
             rows = np.column_stack([lists.nodes, heads, distances, cyclic])
             return int(hash_rows(rows.view(np.uint64)).sum())
 
-        return _runs(lists, "random", settings, digest)
+        return _runs(lists, "random", settings, lambda backend: partial(backend, lists), digest)
 
     job.protect([])
     return [run for count in settings.ranks or [job.team.size] for run in _on_first_ranks(job.team, count, measure)]
@@ -206,19 +223,21 @@ def _on_first_ranks(team: Team, count: int, work: Callable[[Team], list[Run]]) -
     return runs
 
 
-def _runs(lists: Lists, placement: str, settings: CompareOptions, digest: Digest) -> list[Run]:
+def _runs(
+    nodes: Numbering, placement: str, settings: CompareOptions, prepare: Callable[[Backend], Traversal], digest: Digest
+) -> list[Run]:
     """Repeats take turns, so that a slow minute on the machine falls on all backends alike."""
     runs = []
     for repeat in range(settings.repeats):
         for backend in settings.backends:
             name = backend if isinstance(backend, str) else getattr(backend, "__name__", "custom")
-            setting = {"ranks": lists.team.size, "placement": placement, "backend": name, "repeat": repeat}
-            runs.append(setting | _measure(lists, resolve(backend), digest))
+            setting = {"ranks": nodes.team.size, "placement": placement, "backend": name, "repeat": repeat}
+            runs.append(setting | _measure(nodes, prepare(resolve(backend)), digest))
     return runs
 
 
-def _measure(lists: Lists, backend: Backend, digest: Digest) -> Run:
-    team = lists.team
+def _measure(nodes: Numbering, traversal: Traversal, digest: Digest) -> Run:
+    team = nodes.team
     Stacks.of(team)  # made once, outside the timing
     meter = Meter(team.size)
     team.meter = meter
@@ -226,11 +245,11 @@ def _measure(lists: Lists, backend: Backend, digest: Digest) -> Run:
     before = memory.resident()
     team.barrier()
     with meter.stage("traverse") as stage:
-        ranking = backend(lists)
+        ranking = traversal()
     growth = max(0, memory.peak() - before)
     team.meter = Meter(team.size)  # what follows is no part of the run
     mine = _Cost(stage, meter.series.get("active nodes", []), meter.traffic.tolist(), growth, digest(ranking))
-    return {"nodes": int(lists.starts[-1]), **_summed(team.allgather(mine))}
+    return {"nodes": int(nodes.starts[-1]), **_summed(team.allgather(mine))}
 
 
 def _summed(ranks: list[_Cost]) -> Run:

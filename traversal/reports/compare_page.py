@@ -47,6 +47,7 @@ def table(runs: list[Run]) -> list[list[str]]:
             "rounds": str(run["rounds"]),
             "puts": f"{run['put']:,}",
             "gets": f"{run['get']:,}",
+            "lookups": f"{run['lookups']:,}",
             "atomics": f"{sum(run[kind] for kind in _ATOMICS):,}",
             "collectives": f"{run['collective']:,}",
             "MB moved": f"{run['bytes'] / 1e6:.1f}",
@@ -80,7 +81,8 @@ leaves a backend nothing to do.</p>
 <p>Megabytes that each origin (row) moved to or from each target's windows (column).</p>
 {_traffic(widest)}
 <h2>All figures</h2>
-<p>Counts are sums over the ranks. Imbalance is the busiest rank's messages and claims over the mean.</p>
+<p>Counts are sums over the ranks. One get fetches a whole batch from one rank; lookups are the k-mers that
+walk:table looked up in the table. Imbalance is the busiest rank's messages and claims over the mean.</p>
 <div class="wide"><table>{_row("th", headings)}
 {cells}</table></div>
 </body></html>

@@ -49,7 +49,7 @@ def _first_walk(path: str, events: list[Event]) -> dict[str, Any]:
     is_cut_short = any(event["args"]["dropped_events"] for event in events if event["ph"] == "M")
     if not steps or is_cut_short:
         raise InputError(
-            f"{path}: it holds no whole walk: trace the walk backend, with --no-local-merge, "
+            f"{path}: it holds no whole walk: trace the backend walk or walk:table, with --no-local-merge, "
             f"on a graph of at most {REPLAY_NODES:,} k-mers"
         )
     ranks = sorted(graphs)
@@ -73,6 +73,8 @@ def _graphs_and_steps(events: list[Event]) -> tuple[dict[int, dict[str, Any]], l
         if kind == "graph":
             graphs_begun[rank] += 1
             graphs.setdefault(rank, details)
+        elif graphs_begun[rank] == 1 and kind == "ranking":
+            graphs[rank] |= details
         elif graphs_begun[rank] == 1:
             for by, on in zip(details["by"], details["on"], strict=True):
                 steps.append([kind, rank, by, on, event["ts"]])
@@ -80,6 +82,11 @@ def _graphs_and_steps(events: list[Event]) -> tuple[dict[int, dict[str, Any]], l
 
 
 def _ranking(parts: list[dict[str, Any]], count: int) -> Ranking:
+    """`walk:table` records its result. The other walks record the links that they are given."""
+    if "ranking" in parts[0]:
+        rows = np.array([row for part in parts for row in part["ranking"]], np.int64)
+        labels, offsets, flipped, cyclic = rows.reshape(count, -1).T
+        return Ranking(labels, offsets, flipped != 0, cyclic != 0)
     links = np.array([pair for part in parts for pair in part["links"]], np.int64)
     if links.shape != (count, 2) or links.max() >= links.size:
         raise ValueError("its graph is damaged")
