@@ -8,18 +8,15 @@ with atomics while others look keys up. MPI does not define a get or a load that
 there a lookup steps over the flags, and uses gets for this rank's own part too.
 """
 
-from collections import deque
-from collections.abc import Callable, Collection, Iterable
-from itertools import chain
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from .local.native import Array, kernels
-from .local.routing import Route, offsets_of, take
-from .local.slots import Combine, Slots, capacity_for, hash_owners
-from .rma.exchange import deliver, exchange
-from .rma.sketches import HyperLogLog
+from .local.routing import Route, take
+from .local.slots import Slots, capacity_for, hash_owners
+from .rma.exchange import exchange
 from .rma.team import Team
 from .rma.window import Window
 
@@ -56,7 +53,7 @@ class _Searches(NamedTuple):
 
 
 class Table:
-    """Creating it is collective. `expected` is how many keys this rank will own, if that is known.
+    """Creating it is collective. It never grows: `expected` is the most keys that this rank will own.
 
     `row_words` counts the key, the value, and the flag if there is one.
     """
@@ -66,7 +63,7 @@ class Table:
         team: Team,
         key_words: int,
         row_words: int,
-        expected: int = 0,
+        expected: int,
         placement: Placement | None = None,
         *,
         flagged: bool = False,
@@ -78,7 +75,22 @@ class Table:
         self._flagged = flagged
         self._read_words = row_words - 1 if flagged else row_words  # of a row, by a lookup
         self._placement = placement
-        self.window, self.slots, self._capacities = self._allocate(capacity_for(expected))
+        capacity = capacity_for(expected)
+        self.window = Window(team, (capacity + 1) * self._row_bytes)
+        self.slots = Slots(self.window.local.view(np.uint64).reshape(-1, row_words), key_words)
+        self._capacities = np.diff(team.starts(capacity))  # of each rank
+
+    @classmethod
+    def of_scattered(
+        cls, team: Team, key_words: int, row_words: int, batches: Iterable[Array], *, flagged: bool = False
+    ) -> "Table":
+        """Collective: a table of rows that lie on any ranks. Of one rank's rows with the same key, the first stays."""
+        arrived = []
+        for rows in team.in_step(batches, np.empty((0, row_words), np.uint64)):
+            arrived.append(exchange(team, rows, hash_owners(rows, key_words, team.size)))
+        table = cls(team, key_words, row_words, sum(map(len, arrived)), flagged=flagged)
+        table.fill(arrived)
+        return table
 
     def free(self) -> None:
         self.window.free()
@@ -92,28 +104,6 @@ class Table:
 
     # Collective writes
 
-    def insert(self, batches: Iterable[Array], *, replace: bool = False, combine: Combine | None = None) -> None:
-        """Apply all ranks' rows, in the order of the ranks and then of the rows.
-
-        They come in batches so that only the owner ever holds them all.
-        """
-        parts = self._send_to_owners(batches)
-        capacity = self._capacity_with(parts)
-        while True:
-            if self.team.sum(capacity > self.slots.capacity):
-                self._resize(capacity)
-            self._insert_while_room(parts, replace, combine)
-            if parts:  # the estimate was low
-                capacity = 2 * self.slots.capacity
-            self.window.sync()
-            if not self.team.sum(len(parts)):
-                break
-        self.window.sync()
-
-    def reserve(self, keys: int) -> None:
-        """Make room for this many keys on this rank."""
-        self._resize(max(capacity_for(keys), self.slots.capacity))
-
     def fill(self, batches: Iterable[Array]) -> None:
         """Insert this rank's own rows, with no messages. They must be no more than it expected."""
         for rows in batches:
@@ -124,62 +114,11 @@ class Table:
 
     def erase(self, keys: Array) -> int:
         """Returns how many keys this rank lost."""
-        return self.erase_own(exchange(self.team, keys, self.owners(keys)))
-
-    def erase_own(self, keys: Array) -> int:
+        own_keys = exchange(self.team, keys, self.owners(keys))
         self.window.end_phase()
-        erased = self.slots.erase(keys)
+        erased = self.slots.erase(own_keys)
         self.window.end_phase()
         return erased
-
-    def _send_to_owners(self, batches: Iterable[Array]) -> deque[Array]:
-        """The rows that arrive here, in parts, in the order of their senders."""
-        arrived: list[tuple[int, Array]] = []
-        no_rows = np.empty((0, self.row_words), np.uint64)
-        for rows in self.team.in_step(batches, no_rows):
-            route = Route(self.owners(rows), self.team.size)
-            rows, counts = deliver(self.team, route.arrange(rows), route.counts)
-            starts = offsets_of(counts)
-            for sender in np.flatnonzero(counts).tolist():
-                arrived.append((sender, rows[starts[sender] : starts[sender + 1]]))
-        arrived.sort(key=lambda part: part[0])
-        return deque(rows for _, rows in arrived)
-
-    def _insert_while_room(self, parts: deque[Array], replace: bool, combine: Combine | None) -> None:
-        """Whatever does not fit is left in `parts`."""
-        while parts:
-            rows = parts.popleft()
-            done = self.slots.insert(rows, replace=replace, combine=combine)
-            if done < len(rows):
-                parts.appendleft(rows[done:])
-                return
-
-    def _capacity_with(self, parts: Collection[Array]) -> int:
-        """The capacity to hold these rows too. They may repeat each other and the table, so ask a sketch."""
-        if sum(map(len, parts)) <= max(self.slots.room, self.slots.size // 2):  # at worst, one doubling will do
-            return self.slots.capacity
-        sketch = HyperLogLog()
-        for rows in chain(parts, self.slots.export(self.team.tuning.batch_rows)):
-            sketch.add(rows, self.key_words)
-        distinct = sketch.estimate()
-        if distinct <= self.slots.size + self.slots.room:
-            return self.slots.capacity
-        return max(capacity_for(distinct), 2 * self.slots.capacity)
-
-    def _allocate(self, capacity: int) -> tuple[Window, Slots, Array]:
-        """A window, this rank's slots in it, and the capacity of each rank."""
-        window = Window(self.team, (capacity + 1) * self._row_bytes)
-        rows = window.local.view(np.uint64).reshape(-1, self.row_words)
-        return window, Slots(rows, self.key_words), np.diff(self.team.starts(capacity))
-
-    def _resize(self, capacity: int) -> None:
-        window, slots, capacities = self._allocate(capacity)
-        for rows in self.slots.export(self.team.tuning.batch_rows):
-            slots.insert(rows)
-        window.succeed(self.window)
-        self.window = window
-        self.slots = slots
-        self._capacities = capacities
 
     # One-sided reads
 
@@ -197,10 +136,6 @@ class Table:
         self._search_runs(route, searches)
         self.team.meter.count("finds", len(keys))
         return Found(owners, route.restore(searches.slots), route.restore(searches.values))
-
-    def value_offsets(self, slots: Array) -> Array:
-        """Where in its owner's window each slot's value lies."""
-        return slots * self._row_bytes + _WORD * self.key_words
 
     def flag_offsets(self, slots: Array) -> Array:
         """Where in its owner's window each slot's flag lies."""

@@ -208,7 +208,7 @@ class KmerTable:
         return slots.view(np.uint64).reshape(len(indices), -1)
 
     def _find_flags(self) -> None:
-        """Collective: once no slot moves any more, tell each fragment and its crossings where its flag is."""
+        """Collective: tell each fragment and its crossings where its flag is."""
 
         def slot_numbers(keys: Array) -> Array:
             return self._slot_numbers.first + self._table.slots.locate(keys)

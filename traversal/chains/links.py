@@ -74,9 +74,7 @@ def table_of_ends(
     With a `placement` they are its own, and need no messages. Without, they are hashed to their owners.
     """
     if placement is None:
-        table = Table(team, key_words, row_words, team.sum(count) // team.size, flagged=flagged)
-        table.insert(batches)
-        return table
+        return Table.of_scattered(team, key_words, row_words, batches, flagged=flagged)
     kmer_words = kmers.words_for(k)
     table = Table(team, key_words, row_words, count, lambda keys: placement(keys[:, :kmer_words]), flagged=flagged)
     table.fill(batches)
@@ -92,7 +90,7 @@ def neighbours(team: Team, chains: Fragments, first: int) -> tuple[Array, Array]
     outward = chains.outward_kmers()
     own_ends = np.arange(2 * first, 2 * first + len(outward), dtype=np.uint64)
     words = kmers.words_for(k)
-    table = table_of_ends(team, k, [np.column_stack([outward, own_ends])], len(outward), words, words + 1, None)
+    table = Table.of_scattered(team, words, words + 1, [np.column_stack([outward, own_ends])])
 
     ends, bases = np.nonzero(chains.ways())
     next_kmers = kmers.extend(take(outward, ends), bases, k)
