@@ -137,7 +137,7 @@ class Contraction:
         # The chain enters the neighbour by side FLIPPED. A node that joins the other side follows it.
         follows = (neighbours & 1) != places[:, FLIPPED]
         periods = places[:, PERIOD]
-        after = places[:, STOP] + gaps
+        after = places[:, STOP] - periods + gaps  # on a cycle a turn earlier, so that no sum exceeds its weight
         before = places[:, START] - gaps - weights
         starts = np.where(follows, after, before)
         np.mod(starts, periods, out=starts, where=periods > 0)

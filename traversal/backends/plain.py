@@ -1,5 +1,8 @@
 """List ranking and connected components on plain integer arrays."""
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,11 +14,12 @@ from ...dht.rma.numbering import Numbering
 from ...dht.rma.sort import number_groups
 from ...dht.rma.team import Team
 from ...errors import UsageError
-from .components import VARIANTS, components_in_order
+from .components import MOST_VERTICES, VARIANTS, components_in_order
 from .lists import NO_LINK, Backend, Lists, Ranking
-from .registry import resolve_for_lists
+from .registry import name_of, resolve_for_lists
 
-_NO_HEAD = np.iinfo(np.int64).max
+_LARGEST = int(np.iinfo(np.int64).max)
+_NO_HEAD = _LARGEST
 
 # The columns of a row about some nodes of one list: the least that may be its head, where that lies, and the
 # weight of them all.
@@ -33,13 +37,18 @@ def rank_lists(
 
     Nodes are numbered across the ranks in order, and each rank gives the successors of its own, -1 for none.
     A distance is the sum of the positive `weights` of the nodes before. A cycle's head is its least node.
+    All ranks' weights together must be below 2**63.
     """
     with Team(comm) as team:
         run = resolve_for_lists(backend)
+        team.agree_on(f"rank_lists(backend={name_of(backend)!r})")
         nexts = _integers(successors, "successors", 1)
         sizes = np.ones_like(nexts) if weights is None else _integers(weights, "weights", 1)
         if len(sizes) != len(nexts) or sizes.min(initial=1) < 1:
             raise UsageError("there must be one positive weight for each node")
+        total = sum(team.allgather(_exact_sum(sizes)))
+        if total > _LARGEST:
+            raise UsageError(f"the weights add up to {total}: the sum must be below 2**63, as distances have 64 bits")
         lists = linked_lists(Numbering(team, team.starts(len(nexts))), nexts, sizes)
         return from_heads(lists, run(lists))
 
@@ -55,11 +64,12 @@ def connected_components(
         pairs = _integers(edges, "edges", 2)
         if variant not in VARIANTS:
             raise UsageError(f"variant must be one of {', '.join(VARIANTS)}, not {variant!r}")
-        if len(set(team.allgather((int(vertex_count), variant)))) > 1 or not 0 <= vertex_count < 1 << 60:
-            raise UsageError("all ranks must give the same vertex_count, which is not negative, and the same variant")
-        if pairs.shape[1] != 2 or (len(pairs) and not 0 <= pairs.min() <= pairs.max() < vertex_count):
-            raise UsageError(f"an edge must be two vertices from 0 to {vertex_count - 1}")
-        return components_in_order(Numbering.even(team, int(vertex_count)), pairs, variant)
+        count = _vertex_count(vertex_count)
+        if len(set(team.allgather((count, variant)))) > 1:
+            raise UsageError("all ranks must give the same vertex_count and the same variant")
+        if pairs.shape[1] != 2 or (len(pairs) and not 0 <= pairs.min() <= pairs.max() < count):
+            raise UsageError(f"an edge must be two vertices from 0 to {count - 1}")
+        return components_in_order(Numbering.even(team, count), pairs, variant)
 
 
 def linked_lists(numbers: Numbering, successors: Array, weights: Array) -> Lists:
@@ -112,9 +122,36 @@ def _by_label(rows: Array) -> tuple[Array, Array]:
 
 
 def _integers(values: ArrayLike, name: str, dimensions: int) -> Array:
-    array = np.asarray(values)
+    """The same numbers as signed 64-bit integers. Whatever would change on the way is refused."""
+    refusal = UsageError(
+        f"{name} must be an array of integers from -2**63 to 2**63 - 1, with {dimensions} dimension(s)"
+    )
+    if np.ma.is_masked(values):
+        raise UsageError(f"{name} must have no masked entries")
+    try:
+        array = np.asarray(values)
+    except (ValueError, OverflowError):  # as for rows of unequal length
+        raise refusal from None
     if not array.size:
-        return np.empty((0, 2)[:dimensions], np.int64)
+        shape = (0,) if dimensions == 1 else (0, 2)
+        return np.empty(shape, np.int64)
     if array.dtype.kind not in "iu" or array.ndim != dimensions:
-        raise UsageError(f"{name} must be an array of integers with {dimensions} dimension(s)")
+        raise refusal
+    if array.dtype.kind == "u" and int(array.max()) > _LARGEST:
+        raise refusal
     return np.ascontiguousarray(array, np.int64)
+
+
+def _exact_sum(weights: Array) -> int:
+    """NumPy's own sum would wrap round. Summed apart, the two halves of the words cannot."""
+    high = (weights >> 32).sum(dtype=np.uint64)
+    low = (weights & 0xFFFFFFFF).sum(dtype=np.uint64)
+    return (int(high) << 32) + int(low)
+
+
+def _vertex_count(given: Any) -> int:
+    with suppress(TypeError, ValueError, OverflowError):
+        count = int(given)
+        if count == given and 0 <= count <= MOST_VERTICES:
+            return count
+    raise UsageError(f"vertex_count must be a whole number from 0 to {MOST_VERTICES}, not {given!r}")

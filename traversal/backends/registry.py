@@ -53,6 +53,10 @@ def resolve(backend: str | Backend) -> Backend:
     raise UsageError(f"there is no backend {backend!r}: choose from {', '.join(BACKENDS)}, or walk:WALKERS")
 
 
+def name_of(backend: str | Backend) -> str:
+    return backend if isinstance(backend, str) else getattr(backend, "__name__", "custom")
+
+
 def resolve_for_lists(backend: str | Backend) -> Backend:
     """`resolve`, for a caller that has no k-mers."""
     resolved = resolve(backend)

@@ -29,9 +29,10 @@ from ...errors import ContigoError, UsageError
 from ...kmer import kmers
 from ...kmer.options import CountOptions, check_choice, check_range
 from ...kmer.tables.solids import Solids
+from ..backends.components import MOST_VERTICES
 from ..backends.lists import NO_LINK, Backend, Lists, Ranking
 from ..backends.plain import from_heads, linked_lists
-from ..backends.registry import TableWalk, resolve, resolve_for_lists
+from ..backends.registry import TableWalk, name_of, resolve, resolve_for_lists
 from ..backends.walk import walk_on
 from ..chains.building import VOTES_NEEDED, Nodes, nodes_of
 from ..chains.compaction import merge_locally, spell
@@ -82,6 +83,8 @@ class CompareOptions(CountOptions):
         check_choice("format", self.format, None, "ufx", "cs267")
         for name in ("repeats", "lists", "length"):
             check_range(name, getattr(self, name), 1)
+        if int(self.lists or 0) * int(self.length or 0) > MOST_VERTICES:
+            raise UsageError(f"--lists times --length must be at most {MOST_VERTICES}")
         if not self.backends or not self.placements:
             raise UsageError("name at least one backend and one placement")
 
@@ -230,8 +233,7 @@ def _runs(
     runs = []
     for repeat in range(settings.repeats):
         for backend in settings.backends:
-            name = backend if isinstance(backend, str) else getattr(backend, "__name__", "custom")
-            setting = {"ranks": nodes.team.size, "placement": placement, "backend": name, "repeat": repeat}
+            setting = {"ranks": nodes.team.size, "placement": placement, "backend": name_of(backend), "repeat": repeat}
             runs.append(setting | _measure(nodes, prepare(resolve(backend)), digest))
     return runs
 
