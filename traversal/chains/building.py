@@ -88,6 +88,7 @@ def fragments_of(solids: Solids, graph: str, local_merge: bool, backend: Backend
 
 def _uu_nodes(part: Counts, solids: Solids) -> Nodes:
     masks = part.masks(solids.min_count)
+    solids.losses.note_sides(part, masks)
     if solids.stranded:  # in a CS267 file a contig's first and last k-mers belong to it
         return Nodes(part.kmers, part.counts, masks)
     chosen = np.flatnonzero(_IS_UU.take(masks))

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...dht.rma.mpi import MPI
-from ...dht.run.job import Job, Report, running
+from ...dht.run.job import Job, Report, checking, running
 from ...dht.store.paths import PathLike, format_of
 from ...errors import UsageError
+from ...kmer.options import checked_options
 from ...kmer.tables.solids import Solids
 from ..backends.registry import TableWalk, resolve
 from .building import VOTES_NEEDED, fragments_of
@@ -28,9 +29,10 @@ def contigs(
 
     Options are the command's, as in `k=31, min_count=3, local_merge=False`. Returns the report.
     """
-    settings = ContigOptions(**options)
-    if format_of(output) == "gfa":
-        raise UsageError(f"{os.fspath(output)}: contigs have no links to write as GFA: use `contigo unitigs`")
+    with checking(comm):
+        settings = checked_options("contigs", ContigOptions, options)
+        if format_of(output) == "gfa":
+            raise UsageError(f"{os.fspath(output)}: contigs have no links to write as GFA: use `contigo unitigs`")
     with running("contigs", comm, settings, output) as job:
         solids = Solids(job, inputs, settings, VOTES_NEEDED["uu"], settings.format)
         chains = _chains(job, solids, "uu", settings)
@@ -47,7 +49,8 @@ def unitigs(
     inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write the compacted de Bruijn graph as FASTA with links, or to a `.gfa` file as GFA 1."""
-    settings = UnitigOptions(**options)
+    with checking(comm):
+        settings = checked_options("unitigs", UnitigOptions, options)
     with running("unitigs", comm, settings, output) as job:
         solids = Solids(job, inputs, settings, VOTES_NEEDED[settings.edges])
         solids.need_counts()

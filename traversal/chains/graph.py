@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from ...dht.local.native import Array
 from ...dht.rma.mpi import MPI
-from ...dht.run.job import running
+from ...dht.run.job import checking, running
+from ...dht.run.options import agree_on_paths
 from ...dht.store.files import check_outputs
 from ...dht.store.paths import PathLike
 from ...dht.values.arrow import strings_to_arrow
 from ...errors import UsageError
 from ...kmer import kmers
+from ...kmer.options import UnknownKeyword, checked_options
 from ...kmer.tables.solids import Solids
 from ..backends.registry import resolve
 from .building import VOTES_NEEDED, Nodes, nodes_of
@@ -30,6 +32,8 @@ from .vertices import Vertices
 
 Predicate = Callable[[pa.Table], ArrayLike]
 
+_THRESHOLDS = ("tip_length", "bubble_length", "weak_ratio")
+
 
 class Graph:
     """The graph of `contigo unitigs`, with the same options, spread over the ranks.
@@ -39,7 +43,8 @@ class Graph:
 
     def __init__(self, comm: MPI.Intracomm | None, inputs: PathLike | Sequence[PathLike], **options: Any) -> None:
         """Collective: from reads, or from a saved k-mer table."""
-        settings = UnitigOptions(**options)
+        with checking(comm):
+            settings = checked_options("Graph", UnitigOptions, options)
         self._options = settings
         self._backend = resolve(settings.backend)
         self._freed = False
@@ -133,6 +138,7 @@ class Graph:
     def write(self, output: PathLike) -> dict[str, Any]:
         """Collective: write the chains as `contigo unitigs` does. Returns their number, lengths and N50."""
         with self._together():
+            agree_on_paths(self._team, "output", [output], formats=True)
             check_outputs(self._team, [output])
             return write_graph(self._team, output, self._chains(), self._options.min_length)
 
@@ -153,7 +159,11 @@ class Graph:
     def clean(self, **thresholds: Any) -> list[dict[str, int]]:
         """Collective: what `--clean` does; it takes `tip_length`, `bubble_length` and `weak_ratio`."""
         with self._together():
+            for name in thresholds:
+                if name not in _THRESHOLDS:
+                    raise UnknownKeyword(f"Graph.clean() has no argument {name!r}: it takes {', '.join(_THRESHOLDS)}")
             limits = replace(self._options, clean=True, **thresholds).thresholds(self.k)
+            self._team.agree_on(f"Graph.clean() with {limits}")
             self._compacted, passes = clean(self._team, self._chains(), limits, self._backend, self._vertices.follow)
             return passes
 

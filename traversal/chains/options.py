@@ -1,6 +1,7 @@
 """The options of the commands that build chains."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 from ...errors import UsageError
 from ...kmer.options import CountOptions, check_choice, check_range
@@ -48,14 +49,15 @@ class UnitigOptions(ChainOptions):
         check_choice("edges", self.edges, "overlap", "reads")
         check_range("tip-length", self.tip_length, 0)
         check_range("bubble-length", self.bubble_length, 0)
-        if self.weak_ratio is not None and not 0 <= self.weak_ratio < 1:
+        is_share = isinstance(self.weak_ratio, Real) and 0 <= float(self.weak_ratio) < 1
+        if self.weak_ratio is not None and not is_share:
             raise UsageError(f"--weak-ratio must be at least 0 and below 1, not {self.weak_ratio!r}")
         if not self.clean and (self.tip_length, self.bubble_length, self.weak_ratio) != (None, None, None):
             raise UsageError("--tip-length, --bubble-length and --weak-ratio need --clean")
 
     def thresholds(self, k: int) -> Thresholds:
         return Thresholds(
-            tip_length=_TIP_KS * k if self.tip_length is None else self.tip_length,
-            bubble_length=2 * k + _BUBBLE_SLACK if self.bubble_length is None else self.bubble_length,
-            weak_ratio=_WEAK_RATIO if self.weak_ratio is None else self.weak_ratio,
+            tip_length=_TIP_KS * k if self.tip_length is None else int(self.tip_length),
+            bubble_length=2 * k + _BUBBLE_SLACK if self.bubble_length is None else int(self.bubble_length),
+            weak_ratio=_WEAK_RATIO if self.weak_ratio is None else float(self.weak_ratio),
         )

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -22,12 +22,12 @@ from ...dht.rma.sort import sample_sort
 from ...dht.rma.stacks import Stacks
 from ...dht.rma.team import Team
 from ...dht.run import memory
-from ...dht.run.job import Job, Report, imbalance, running, stage_totals
+from ...dht.run.job import Job, Report, checking, imbalance, running, stage_totals
 from ...dht.store.files import write_from_first
 from ...dht.store.paths import PathLike, writing_file
 from ...errors import ContigoError, UsageError
 from ...kmer import kmers
-from ...kmer.options import CountOptions, check_choice, check_range
+from ...kmer.options import CountOptions, check_choice, check_range, checked_options
 from ...kmer.tables.solids import Solids
 from ..backends.components import MOST_VERTICES
 from ..backends.lists import NO_LINK, Backend, Lists, Ranking
@@ -73,6 +73,10 @@ class CompareOptions(CountOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("backends", "placements", "ranks"):
+            value = getattr(self, name)
+            if isinstance(value, str) or not isinstance(value, Collection):
+                raise UsageError(f"{name} must be a list, not {value!r}")
         for backend in self.backends:
             if self.lists is None:
                 resolve(backend)
@@ -96,13 +100,8 @@ def compare(
 
     With no inputs, give `lists` and `length`: that many synthetic lists, their nodes shuffled over the ranks.
     """
-    if options.get("lists") is not None:
-        options.setdefault("backends", _ON_LISTS)
-    settings = CompareOptions(**options)
-    shape = [settings.lists, settings.length]
-    is_complete = shape == [None, None] if inputs else None not in shape
-    if not is_complete:
-        raise UsageError("give either input files, or --lists and --length")
+    with checking(comm):
+        settings = _settings(inputs, options)
     paths = [os.path.join(output, name) for name in ("results.parquet", "report.html")]
     with running("compare", comm, settings, *paths) as job, _directory(job.team, output):
         team = job.team
@@ -115,6 +114,16 @@ def compare(
         with team.meter.stage("write"):
             _write(team, paths, runs, _subject(inputs, settings, job))
     return job.report
+
+
+def _settings(inputs: PathLike | Sequence[PathLike], options: dict[str, Any]) -> CompareOptions:
+    defaults = {} if inputs else {"backends": _ON_LISTS}
+    settings = checked_options("compare", CompareOptions, defaults | options)
+    shape = [settings.lists, settings.length]
+    is_complete = shape == [None, None] if inputs else None not in shape
+    if not is_complete:
+        raise UsageError("give either input files, or --lists and --length")
+    return settings
 
 
 def _check_same_chains(runs: list[Run]) -> None:
