@@ -1,71 +1,140 @@
 """Just enough of Thrift's compact protocol to take a Parquet footer apart and put it together again.
 
-A struct is a dict from field number to (type, value), and a list is (element type, values).
+A struct is a dict from field number to `Field`. An integer is an int, and a list is `Items`. Everything else stays
+as its bytes, and a struct in a list may be given as its bytes too.
 """
 
 from io import BytesIO
-from typing import Any
+from typing import Any, NamedTuple
 
 TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET, MAP, STRUCT = range(1, 13)
 
-Struct = dict[int, tuple[int, Any]]
+_INTEGERS = (I16, I32, I64)
+_FIXED_SIZES = {TRUE: 1, FALSE: 1, BYTE: 1, DOUBLE: 8}  # a boolean takes a byte only in a list
+_STOP = 0  # the header that ends a struct
+_LARGEST_NIBBLE = 15  # a header has a type in its low four bits, and a small number in the high four
+_MORE = 0x80  # in each byte of a varint but the last
+
+
+class Field(NamedTuple):
+    kind: int
+    value: Any
+
+
+class Items(NamedTuple):
+    kind: int  # of each
+    values: list[Any]
+
+
+Struct = dict[int, Field]
 
 
 def decode(data: bytes) -> Struct:
-    return dict(_read(BytesIO(data), STRUCT))
+    return _read_struct(BytesIO(data))
 
 
 def encode(struct: Struct) -> bytes:
-    return _write(STRUCT, struct)
+    parts = []
+    previous = 0
+    for number, field in sorted(struct.items()):
+        step = number - previous
+        if 0 < step <= _LARGEST_NIBBLE:
+            parts.append(_header(step, field.kind))
+        else:
+            parts.append(_header(0, field.kind) + _write(I16, number))
+        parts.append(_write(field.kind, field.value))
+        previous = number
+    parts.append(bytes([_STOP]))
+    return b"".join(parts)
 
 
-def _read_varint(stream: BytesIO) -> int:
-    value = shift = 0
-    while (byte := stream.read(1)[0]) & 128:
-        value, shift = value | (byte & 127) << shift, shift + 7
-    return value | byte << shift
+# Reading
 
 
 def _read(stream: BytesIO, kind: int) -> Any:
-    if kind in (TRUE, FALSE, BYTE, DOUBLE):  # a boolean in a list; that of a field is its type
-        return stream.read(8 if kind == DOUBLE else 1)
-    if kind in (I16, I32, I64):
-        zigzag = _read_varint(stream)
-        return zigzag >> 1 ^ -(zigzag & 1)
+    if kind in _INTEGERS:
+        zigzag = _read_varint(stream)  # 0, -1, 1, -2... are written as 0, 1, 2, 3...
+        half = zigzag // 2
+        return -half - 1 if zigzag % 2 else half
+    if kind in _FIXED_SIZES:
+        return stream.read(_FIXED_SIZES[kind])
     if kind == BINARY:
         return stream.read(_read_varint(stream))
     if kind in (LIST, SET):
-        size, element = divmod(stream.read(1)[0], 16)
-        return element, [_read(stream, element) for _ in range(_read_varint(stream) if size == 15 else size)]
-    if kind != STRUCT:
-        raise ValueError(f"Thrift type {kind} has no place in a Parquet footer")
-    struct, number = {}, 0
-    while header := stream.read(1)[0]:
-        step, field = divmod(header, 16)
+        return _read_items(stream)
+    if kind == STRUCT:
+        return _read_struct(stream)
+    raise ValueError(f"Thrift type {kind} has no place in a Parquet footer")
+
+
+def _read_struct(stream: BytesIO) -> Struct:
+    struct: Struct = {}
+    number = 0
+    while True:
+        header = _read_byte(stream)
+        if header == _STOP:
+            return struct
+        step, kind = divmod(header, 16)
         number = number + step if step else _read(stream, I16)
-        struct[number] = field, b"" if field in (TRUE, FALSE) else _read(stream, field)
-    return struct
+        value = b"" if kind in (TRUE, FALSE) else _read(stream, kind)  # a boolean field is all in its type
+        struct[number] = Field(kind, value)
 
 
-def _varint(value: int) -> bytes:
-    return bytes([value]) if value < 128 else bytes([value & 127 | 128]) + _varint(value >> 7)
+def _read_items(stream: BytesIO) -> Items:
+    count, kind = divmod(_read_byte(stream), 16)
+    if count == _LARGEST_NIBBLE:
+        count = _read_varint(stream)
+    return Items(kind, [_read(stream, kind) for _ in range(count)])
+
+
+def _read_varint(stream: BytesIO) -> int:
+    """Seven bits to a byte, the lowest first."""
+    value = 0
+    shift = 0
+    while True:
+        byte = _read_byte(stream)
+        value |= (byte & ~_MORE) << shift
+        if not byte & _MORE:
+            return value
+        shift += 7
+
+
+def _read_byte(stream: BytesIO) -> int:
+    return stream.read(1)[0]
+
+
+# Writing
 
 
 def _write(kind: int, value: Any) -> bytes:
-    if kind in (I16, I32, I64):
-        return _varint(value << 1 ^ value >> 63)
+    if kind in _INTEGERS:
+        zigzag = 2 * value if value >= 0 else -2 * value - 1
+        return _varint(zigzag)
     if kind == BINARY:
         return _varint(len(value)) + bytes(value)
-    if isinstance(value, bytes):  # also a struct that is already encoded
+    if isinstance(value, bytes):
         return value
     if kind in (LIST, SET):
-        element, items = value
-        header = bytes([len(items) << 4 | element]) if len(items) < 15 else bytes([240 | element]) + _varint(len(items))
-        return header + b"".join(_write(element, item) for item in items)
-    parts, previous = [], 0
-    for number, (field, content) in sorted(value.items()):
-        near = 0 < number - previous < 16
-        parts.append(bytes([(number - previous) << 4 | field]) if near else bytes([field]) + _write(I16, number))
-        parts.append(_write(field, content))
-        previous = number
-    return b"".join(parts) + b"\0"
+        return _write_items(value)
+    return encode(value)
+
+
+def _write_items(items: Items) -> bytes:
+    count = len(items.values)
+    header = _header(min(count, _LARGEST_NIBBLE), items.kind)
+    if count >= _LARGEST_NIBBLE:
+        header += _varint(count)
+    return header + b"".join(_write(items.kind, value) for value in items.values)
+
+
+def _header(small_number: int, kind: int) -> bytes:
+    return bytes([small_number << 4 | kind])
+
+
+def _varint(value: int) -> bytes:
+    encoded = bytearray()
+    while value >= _MORE:
+        encoded.append(value % _MORE | _MORE)
+        value >>= 7
+    encoded.append(value)
+    return bytes(encoded)
