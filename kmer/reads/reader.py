@@ -210,7 +210,7 @@ class Reader:
         if guessed_wrong:
             raise _WrongGuess
         if team.rank == 0 and not self._offsets_logged:
-            self._log_offsets()
+            self._log_offsets(least.tolist(), greatest.tolist())
         self._offsets_logged = True
 
     def _true_offset(self, source: Source, least: int, greatest: int, assumed: int) -> int:
@@ -218,12 +218,17 @@ class Reader:
             raise InputError(f"{source.name}: it has the quality {chr(least)!r}, so it is not Phred+64")
         if self._phred_given or source.access is Access.PARQUET:
             return assumed
-        return qualities.offset_of(least, greatest)
+        return qualities.judge(least, greatest).offset
 
-    def _log_offsets(self) -> None:
-        for source in self.sources:
-            if source.format == FASTQ:
+    def _log_offsets(self, all_least: list[int], all_greatest: list[int]) -> None:
+        for source, least, greatest in zip(self.sources, all_least, all_greatest, strict=True):
+            if source.format != FASTQ:
+                continue
+            verdict = qualities.judge(least, greatest)
+            if verdict.is_clear or source.access is Access.PARQUET:
                 log.info("%s: qualities are Phred+%d", source.name, source.phred)
+            else:
+                log.warning("%s: %s", source.name, qualities.doubt(least, greatest, verdict.offset))
 
 
 def _unsplit(source: Source) -> Source:
