@@ -55,13 +55,19 @@ static void count_kmers(const uint8_t *codes, int64_t count, int k) {
     free(kmers), free(counts), free(votes), counter_free(tally), scanner_free(scan);
 }
 
-static void parse_as_ufx(const uint8_t *data, int64_t size, int k) {
-    int64_t room = (size + 1) / (k + 4) + 1, stopped;
-    uint8_t *text = memcpy(malloc(size + 1), data, size), *sides = malloc(2 * room);
+static void parse_as_lines(const uint8_t *data, int64_t size, int k, bool has_counts) {
+    line_parser parser = {.k = k, .has_counts = has_counts, .columns = 2, .kmer_column = 0, .value_column = 1};
+    parser.is_gap[' '] = parser.is_gap['\t'] = parser.is_gap['\r'] = true;
+    int64_t room = (size + 1) / (k + 3) + 1;
+    uint8_t *text = malloc(size + 1);
     uint64_t *kmers = malloc(8 * words_for(k) * room);
+    uint32_t *values = malloc(4 * room);
+    memcpy(text, data, size);
     text[size] = '\n';
-    parse_ufx(text, size + 1, k, kmers, sides, &stopped);
-    free(text), free(sides), free(kmers);
+    parse_lines(&parser, text, size + 1, kmers, values);
+    free(text);
+    free(kmers);
+    free(values);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t total) {
@@ -76,7 +82,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t total) {
     assert(count < 0 || !memcmp(whole + 1, pieces, count));
     choose_instructions(data[1] & 1);
     if (count >= 0) count_kmers(whole, count + 1, (int)k);
-    parse_as_ufx(data + 2, size, (int)k);
+    parse_as_lines(data + 2, size, (int)k, false);
+    parse_as_lines(data + 2, size, (int)k, true);
     free(whole), free(pieces);
     return 0;
 }

@@ -11,11 +11,12 @@ import numpy as np
 
 from ...dht.local.native import Array
 from ...errors import InputError
+from .layouts import layout_of
 from .other_formats import refuse_other_formats
 from .parse import END, FASTA, Fields, ParseError, Parser
 from .qualities import guess_offset, least_voting_character
 from .ranges import NotSplittable, TextRange
-from .sources import SPLITTABLE, Access, Piece, Source
+from .sources import SPLITTABLE, Access, Piece, Source, need_reads
 
 _SEPARATOR = np.array([END], np.uint8)
 _PIPE_HEAD_BYTES = 1 << 20  # a wrong guess about a pipe cannot be put right, so it rests on more
@@ -117,6 +118,9 @@ class PieceReader:
 
     def _inspect_pipe(self, head: bytes) -> None:
         refuse_other_formats(self._source.name, head)
+        layout = layout_of(head)
+        if layout is not None:
+            need_reads([self._source.with_layout(layout)])
         if not self.phred:
             self.phred = guess_offset(head)
 
@@ -143,10 +147,12 @@ class PieceReader:
     def _across_the_end(self) -> Array:
         """The last codes of this range and the first of the next, for the k-mers that lie in both."""
         assert self._range is not None
+        if self._range.last.in_line and self._parser.is_waiting:
+            raise NotSplittable  # the next rank has taken the rest of this header for sequence
         wanted = len(self._carried) + self._overlap
         codes = self._carried
-        for chunk in self._range.beyond():
-            codes = self._parser.feed(chunk, before=codes.copy())
+        for block in self._parser.blocks(self._range.beyond(), size=0):
+            codes = self._parser.feed(block, before=codes.copy())
             if len(codes) >= wanted:
                 return codes[:wanted]
         codes = self._parser.feed(b"", at_end=True, before=codes.copy())
@@ -158,6 +164,8 @@ class PieceReader:
     def _explain(self, error: ParseError) -> Exception:
         if error.cut_short and not self._ends_the_file():
             return NotSplittable()  # it is the range that ends inside a record
+        if error.line == 1 and self._range is not None and self._range.first.in_line:
+            return NotSplittable()  # the range may start inside a long header
         if self._source.access is Access.PARQUET:
             place = f"row group {self._piece.start}, read {self._parser.state.records + 1}"
         elif self._range is not None:

@@ -5,18 +5,21 @@ import re
 from ...errors import InputError
 from .streams import significant
 
-COUNT_LINE = re.compile(rb"([ACGTacgt]+)\t\d+[ \r]*(\n|$)")
-
 _SIGNATURE_BYTES = 4096
 _USE_SAMTOOLS = "convert it with `samtools fastq`"
+_WORKBOOK = "this is a spreadsheet or an office document: save it as plain text, or as CSV"
 _ADVICE_BY_SIGNATURE = {
     rb"BAM\x01": f"this is a BAM file: {_USE_SAMTOOLS}",
     rb"CRAM[\x01-\x04]": f"this is a CRAM file: {_USE_SAMTOOLS}",
     rb"@(HD\tVN|SQ\tSN|PG\tID|RG\tID):": f"this is a SAM file: {_USE_SAMTOOLS}",
-    rb"(?i)<(!doctype|html|head|body|\?xml)": "this is an HTML or XML page, not reads: did a download fail?",
+    rb"(?i)<(!doctype|html|head|body|\?xml)": "this is an HTML or XML page: did a download fail?",
     rb"NCBI\.sra": "this is an SRA archive: convert it with `fasterq-dump`",
+    rb"PK\x03\x04(?s:.{26})(\[Content_Types]|_rels/|docProps/|xl/|mimetype)": _WORKBOOK,
+    rb"\xd0\xcf\x11\xe0": _WORKBOOK,
     rb"PK\x03\x04|(?s:.{257})ustar": "this is a zip or tar archive: unpack it first",
-    COUNT_LINE.pattern: "a TSV of counts has no votes, and serves only `query` and `serve`: count to .parquet",
+    rb"\{\\rtf": "this is rich text: save it as plain text",
+    rb"\d{9}\{": "this is a database of Jellyfish: convert it with `jellyfish dump -c`",
+    rb"KMC[PS]": "this is a database of KMC: convert it with `kmc_dump`",
     rb"PAR1": "Parquet cannot be read compressed or from a pipe",
 }
 

@@ -67,6 +67,11 @@ class Parser:
         """The least and the greatest quality character so far: 255 and 0 if there was none."""
         return self.state.least_quality, self.state.greatest_quality
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the text so far ends inside a header, or inside a record that is wanted whole."""
+        return self._held > 0
+
     def feed(self, text: bytes, at_end: bool = False, before: Array | None = None) -> Array:
         """The codes `before`, and then those of all that is complete with this text."""
         size = self._held + len(text)
@@ -77,7 +82,7 @@ class Parser:
         self._text[self._held : size] = np.frombuffer(text, np.uint8)
         self._text[size : size + _PADDING] = 0
 
-        spans = np.empty((size // 2 + 2, kernels.SPAN_WORDS), np.int64) if self.wants_fields else None
+        spans = self._empty_spans(size) if self.wants_fields else None
         records_before = self.state.records
         parsed = kernels.parse_reads(self.state, self._text, size, at_end, self._codes[carried:], spans)
         if self.state.error:
@@ -116,6 +121,10 @@ class Parser:
         self._text = np.empty(room, np.uint8)
         self._text[: self._held] = held
         self._codes = np.empty(room, np.uint8)
+
+    def _empty_spans(self, size: int) -> Array:
+        most_records = np.count_nonzero(self._text[:size] == ord("\n")) + 1
+        return np.empty((most_records, kernels.SPAN_WORDS), np.int64)
 
     def _fields(self, spans: Array) -> Fields:
         names = self._copied(spans[:, kernels.NAME_START], spans[:, kernels.NAME_STOP])

@@ -1,18 +1,46 @@
-"""Pipes saved to temporary files, for the commands that read their input more than once."""
+"""Pipes, which can be read only once: a look at what one holds, and saving them for more than one pass."""
 
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import chain
 
 from ...dht.rma.team import Team
 from ...dht.store.paths import PathLike, discard, unfinished, writing_file
 from ...errors import InputError
 from . import streams
+from .layouts import layout_of
+from .other_formats import refuse_other_formats
 from .sources import Access, Source, inspect
 
 _COPY_BYTES = 1 << 20
+
+
+def identified(team: Team, sources: list[Source]) -> list[Source]:
+    """Collective: the same sources, but a lone pipe is known to hold reads, counts or UFX, as a file is.
+
+    Several pipes are taken for reads. Waiting for the head of one could stall a program that writes to them all.
+    """
+    pipes = [source for source in sources if source.access is Access.PIPE]
+    if len(pipes) != 1:
+        return sources
+    pipe = pipes[0]
+    head = b""
+    if team.rank == 0:
+        chunks = pipe.text(team.tuning.block_bytes)
+        for chunk in chunks:
+            head += chunk
+            team.poll()
+            if len(head) >= streams.HEAD_BYTES:
+                break
+        refuse_other_formats(pipe.name, head)
+        pipe = replace(pipe, opened=chain(streams.in_chunks(head, team.tuning.block_bytes), chunks))
+    layout = team.from_first(lambda: layout_of(head))
+    if layout is not None:
+        pipe = pipe.with_layout(layout)
+    return [pipe if source.access is Access.PIPE else source for source in sources]
 
 
 @contextmanager

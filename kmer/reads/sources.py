@@ -4,7 +4,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from heapq import heapreplace
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ from ...dht.store.paths import PathLike
 from ...errors import InputError, UsageError
 from .. import kinds
 from . import decompression, lists, streams
+from .layouts import Layout, layout_of
 from .other_formats import refuse_other_formats
 from .parse import FASTA, FASTQ, UNKNOWN
 from .qualities import guess_offset
@@ -21,10 +22,10 @@ from .qualities import guess_offset
 if TYPE_CHECKING:  # `query --server` reads files with no MPI
     from ...dht.rma.team import Team
 
+_PARQUET_MAGIC = b"PAR1"
 _FORMAT_BY_MARKER = {b">": FASTA, b"@": FASTQ}
 _PASSED_DESCRIPTOR = re.compile(r"/(dev|proc/self)/fd/")
 _NAME_OF_ONE_PROCESS = re.compile(r"/dev/(stdin|fd/)|/proc/self/")  # it means another file on another rank
-_UFX_LINE = re.compile(rb"[ACGTacgt]+[ \t]+[ACGTFX]{2}[ \t\r]*(\n|$)")
 
 
 class Access(Enum):
@@ -41,7 +42,8 @@ SPLITTABLE = (Access.PLAIN, Access.BGZF)
 
 class Content(Enum):
     READS = auto()
-    TABLE = auto()
+    TABLE = auto()  # as Parquet
+    COUNTS = auto()  # as text
     UFX = auto()
 
 
@@ -54,6 +56,8 @@ class Source:
     format: int = UNKNOWN  # FASTA or FASTQ, where that is known
     phred: int | None = None  # a guess until the whole file is read; None until a pipe is
     origin: str = ""  # the pipe that a saved text came from
+    layout: Layout | None = None  # of a text file of k-mers
+    opened: streams.Chunks | None = None  # on rank 0, the text of a pipe whose head has been looked at
 
     @property
     def name(self) -> str:
@@ -61,8 +65,13 @@ class Source:
 
     def text(self, size: int) -> streams.Chunks:
         """The whole text."""
+        if self.opened is not None:
+            return self.opened
         read = streams.pipe_chunks if self.access is Access.PIPE else streams.file_chunks
         return streams.text_of(self.path, read(self.path, size), size)
+
+    def with_layout(self, layout: Layout) -> "Source":
+        return replace(self, layout=layout, content=Content.COUNTS if layout.has_counts else Content.UFX)
 
 
 @dataclass(frozen=True)
@@ -102,21 +111,29 @@ def inspect(path: str, may_be_list: bool = True) -> Iterator[Source]:
         yield Source(path, Access.PIPE)
         return
     raw = streams.head_of(streams.file_chunks(path, streams.HEAD_BYTES))
-    if raw.startswith(b"PAR1"):
+    if raw.startswith(_PARQUET_MAGIC):
         yield _inspect_parquet(path)
         return
     size = os.path.getsize(path)
     head = streams.head_of(Source(path, Access.STREAM).text(streams.HEAD_BYTES))
     refuse_other_formats(path, head)
     start = streams.significant(head)
-    if _UFX_LINE.match(start):
-        yield Source(path, Access.PLAIN if head.startswith(raw) else Access.STREAM, size, Content.UFX)
+    layout = layout_of(head)
+    if layout is not None:
+        access = Access.PLAIN if head.startswith(raw) else Access.STREAM
+        yield Source(path, access, size).with_layout(layout)
     elif may_be_list and lists.looks_like_list(path, start):
         yield from _inspect_list(path)
     else:
         format = _FORMAT_BY_MARKER.get(start[:1], UNKNOWN)
         access = Access.STREAM if format == UNKNOWN else _access(path, raw, head, size)
         yield Source(path, access, size, Content.READS, format, guess_offset(head))
+
+
+def is_parquet(path: str) -> bool:
+    if _is_pipe(path):
+        return False
+    return streams.head_of(streams.file_chunks(path, len(_PARQUET_MAGIC)), len(_PARQUET_MAGIC)) == _PARQUET_MAGIC
 
 
 def _is_pipe(path: str) -> bool:

@@ -1,25 +1,35 @@
 """K-mer indices on the distributed containers, after Kmerind (Pan, Flick, Jain, Liu and Aluru)."""
 
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
 from ...dht.container import Container
 from ...dht.hashmap import HashMap
 from ...dht.local.native import Array
+from ...dht.local.slots import hash_owners
 from ...dht.multimap import MultiMap
 from ...dht.rma.mpi import MPI
 from ...dht.rma.team import Team
 from ...dht.sortedmap import SortedMap
+from ...dht.store.agreement import agree_on_paths
 from ...dht.store.paths import PathLike
 from ...errors import InputError, UsageError
-from .. import kmers
-from ..reads.pipes import rereadable
+from .. import kinds, kmers
+from ..reads.parse import FASTA, FASTQ
+from ..reads.pipes import identified, rereadable
 from ..reads.reader import Reader
-from ..reads.sources import open_sources
+from ..reads.sources import Access, Content, Source, inspect, is_parquet, open_sources
+from .text_counts import TextCounts
+
+if TYPE_CHECKING:  # PyArrow is slow to load
+    from ...dht.store.parquet import Saved
+
+log = logging.getLogger(__name__)
 
 Inputs = PathLike | Sequence[PathLike]
 Queries = Sequence[str] | Sequence[bytes]
@@ -36,7 +46,9 @@ class _Index(Generic[Map]):
 
     def _adopt(self: Self, container: Container, **notes: Any) -> Self:
         container._notes.update(notes)
-        self.map, self.k, self.canonical = container, container._notes["k"], container._notes["canonical"]
+        self.map = container
+        self.k = container._notes["k"]
+        self.canonical = container._notes["canonical"]
         return self
 
     def __enter__(self: Self) -> Self:
@@ -56,7 +68,7 @@ class _Index(Generic[Map]):
     def erase(self, queries: Queries) -> int:
         """Collective: remove these k-mers. Returns how many entries went."""
         with self.map._together("erase"):
-            keys = self._stored(kmers.parse_strings(queries, self.k))[0]
+            keys, _ = self._stored(kmers.parse_strings(queries, self.k))
         return self.map.erase(keys)
 
     def save(self, path: PathLike) -> None:
@@ -65,23 +77,32 @@ class _Index(Generic[Map]):
 
     def _stored(self, nodes: Array) -> tuple[Array, Array]:
         """K-mers as they are stored, and for each its strand: 0, FLIPPED or PALINDROME."""
-        return kmers.canonical(nodes, self.k) if self.canonical else (nodes, np.zeros(len(nodes), np.uint8))
+        if self.canonical:
+            return kmers.canonical(nodes, self.k)
+        return nodes, np.zeros(len(nodes), np.uint8)
 
     def _occurrences(self, inputs: Inputs) -> Iterator[tuple[Array, Array]]:
         """Collective, in step: batches of stored k-mers and their positions. Bad input fails before the first."""
-        team, notes = self.map._team, self.map._notes
+        team = self.map._team
+        notes = self.map._notes
+        found = 0
         with rereadable(team, open_sources(team, inputs), None) as sources:
             reader = Reader(team, sources)
             numbers = reader.first_numbers()
             for batch in reader.records(in_step=True):
                 nodes, starts = kmers.from_codes(batch.codes, self.k)
                 keys, strands = self._stored(nodes)
+                reads, offsets = batch.locate(starts)
+                first_number = notes["sequences"] + numbers[batch.piece] + batch.first
                 positions = np.empty(len(keys), POSITION)
-                positions["sequence"], positions["offset"] = batch.locate(starts)
-                positions["sequence"] += notes["sequences"] + numbers[batch.piece] + batch.first
+                positions["sequence"] = first_number + reads
+                positions["offset"] = offsets
                 positions["strand"] = np.where(strands == kmers.FLIPPED, -1, 1)
+                found += len(keys)
                 yield keys, positions
         notes["sequences"] += reader.reads
+        if team.sum(found) == 0 and team.rank == 0:
+            log.warning("no sequence has k = %d bases in a row: nothing is added to the index", self.k)
 
 
 def _key_dtype(comm: MPI.Intracomm | None, k: int) -> np.dtype[Any]:
@@ -99,34 +120,35 @@ class CountIndex(_Index[HashMap | SortedMap]):
 
     @classmethod
     def load(cls, comm: MPI.Intracomm | None, path: PathLike) -> "CountIndex":
-        """Collective: what `save` wrote, or a Parquet or TSV table from `contigo count`."""
-        from ...dht.store.parquet import Saved
-        from . import tsv_counts
-        from .parquet_counts import KIND, read_counts
-
+        """Collective: what `save` wrote, a Parquet table from `contigo count`, or counts as text."""
+        name = os.fspath(path)
         with Team(comm) as team:
-            k = team.from_first(lambda: tsv_counts.k_of(os.fspath(path)) if os.path.isfile(path) else None)
-            if k is None:
-                saved = Saved(path, KIND, HashMap._KIND, SortedMap._KIND)
-                if saved.kind != KIND and saved.details["notes"].get("index") != "count":
-                    raise InputError(f"{saved.path}: it holds a {saved.kind}, not a {KIND}")
-        if k is not None:
-            index = cls(comm, k)
-            index.map._filled([] if team.rank else tsv_counts.read_tsv(os.fspath(path), k), 0)
+            agree_on_paths(team, "tables", [name])
+            if team.from_first(lambda: is_parquet(name)):
+                table: Saved | TextCounts = _open_saved_counts(name)
+            else:
+                table = _read_text_counts(team, name)
+        if isinstance(table, TextCounts):
+            index = cls(comm, table.k)
+            index.map._filled(table.parts(), len(table))
             return index
-        if saved.kind != KIND:
-            return cls.__new__(cls)._adopt((HashMap if saved.kind == HashMap._KIND else SortedMap).load(comm, path))
-        index = cls(comm, saved.details["k"])
-        parts = read_counts(saved, saved.share(team), votes=False)
-        index.map._filled(((part.kmers, part.counts) for part in parts), saved.rows // team.size)
-        return index
+        if table.kind == kinds.KMER_TABLE:
+            from .parquet_counts import read_counts
+
+            index = cls(comm, table.details["k"])
+            parts = read_counts(table, table.share(team), votes=False)
+            index.map._filled(((part.kmers, part.counts) for part in parts), table.rows // team.size)
+            return index
+        container = HashMap if table.kind == HashMap._KIND else SortedMap
+        return cls.__new__(cls)._adopt(container.load(comm, path))
 
     def add(self, inputs: Inputs) -> None:
         """Collective: count the k-mers of these files too."""
         with self.map._together("add"):
             batches = (keys for keys, _ in self._occurrences(inputs))
-            if isinstance(self.map, SortedMap):
-                batches = (keys for keys in [np.concatenate([kmers.empty(0, self.k), *batches])])
+            if isinstance(self.map, SortedMap):  # each insert sorts it anew
+                self.map.insert(np.concatenate([kmers.empty(0, self.k), *batches]), 1, combine="add")
+                return
             for keys in batches:
                 self.map.insert(keys, 1, combine="add")
 
@@ -135,17 +157,49 @@ class CountIndex(_Index[HashMap | SortedMap]):
         return self._counts(kmers.parse_strings(queries, self.k))
 
     def _counts(self, nodes: Array) -> Array:
-        return np.minimum(self.map.find(self._stored(nodes)[0])[0], kmers.LARGEST_COUNT).astype(np.uint32)
+        keys, _ = self._stored(nodes)
+        counts, _ = self.map.find(keys)
+        return np.minimum(counts, kmers.LARGEST_COUNT).astype(np.uint32)
 
     def starting_with(self, prefix: str) -> dict[str, int]:
         """One-sided: the stored k-mers with this prefix, in order, and their counts."""
         if not isinstance(self.map, SortedMap):
             raise UsageError("starting_with needs an index made with ordered=True")
-        low, last = kmers.parse_strings([prefix.ljust(self.k, "A"), prefix.ljust(self.k, "T")], self.k)
-        keys, counts = self.map.range(low, last)
-        last_count, has_last = self.map.find(last[None])
-        text = kmers.to_text(np.concatenate([keys, last[None][has_last]]), self.k)
-        return {text[i].decode(): count for i, count in enumerate([*counts.tolist(), *last_count[has_last].tolist()])}
+        first, last = kmers.parse_strings([prefix.ljust(self.k, "A"), prefix.ljust(self.k, "T")], self.k)
+        keys, counts = self.map.range(first, last)
+        last_count, has_last = self.map.find(last[None])  # a range leaves out its upper end
+        if has_last[0]:
+            keys = np.concatenate([keys, last[None]])
+            counts = np.concatenate([counts, last_count])
+        text = kmers.to_text(keys, self.k)
+        return {text[i].decode(): count for i, count in enumerate(counts.tolist())}
+
+
+def _open_saved_counts(path: str) -> "Saved":
+    from ...dht.store.parquet import Saved
+
+    saved = Saved(path, kinds.KMER_TABLE, HashMap._KIND, SortedMap._KIND)
+    if saved.kind != kinds.KMER_TABLE and saved.details["notes"].get("index") != "count":
+        raise InputError(f"{saved.path}: it holds a {saved.kind}, not a {kinds.KMER_TABLE}")
+    return saved
+
+
+def _read_text_counts(team: Team, path: str) -> TextCounts:
+    """Collective."""
+    sources = identified(team, team.from_first(lambda: list(inspect(path, may_be_list=False))))
+    if sources[0].content is not Content.COUNTS:
+        raise InputError(f"{sources[0].name}: {_why_no_counts(sources[0])}")
+    return TextCounts(team, sources, lambda keys: hash_owners(keys, keys.shape[1], team.size))
+
+
+def _why_no_counts(source: Source) -> str:
+    if source.content is Content.UFX:
+        return "a UFX file has no counts: count to .parquet or .tsv"
+    if source.format in (FASTA, FASTQ):
+        return "this is FASTA or FASTQ, not a k-mer table: make one with `contigo count` or `jellyfish dump -c`"
+    if source.size == 0 and source.access is not Access.PIPE:
+        return "it is empty, so it holds no k-mer table"
+    return "line 1: this is no Parquet table, and neither this line nor those after it hold a k-mer and its count"
 
 
 class PositionIndex(_Index[MultiMap]):
@@ -168,8 +222,12 @@ class PositionIndex(_Index[MultiMap]):
     def add(self, inputs: Inputs) -> None:
         """Collective: index the k-mers of these files too."""
         with self.map._together("add"):
-            batches = [(kmers.empty(0, self.k), np.empty(0, POSITION)), *self._occurrences(inputs)]
-            self.map.insert(*(np.concatenate(column) for column in zip(*batches, strict=True)))
+            all_keys = [kmers.empty(0, self.k)]
+            all_positions = [np.empty(0, POSITION)]
+            for keys, positions in self._occurrences(inputs):
+                all_keys.append(keys)
+                all_positions.append(positions)
+            self.map.insert(np.concatenate(all_keys), np.concatenate(all_positions))
 
     def find(self, queries: Queries) -> tuple[Array, Array]:
         """One-sided: hits and offsets. K-mer i has `hits[offsets[i]:offsets[i + 1]]`, in order.
@@ -180,4 +238,5 @@ class PositionIndex(_Index[MultiMap]):
         hits, offsets = self.map.find(keys)
         asked = np.repeat(np.arange(len(keys)), np.diff(offsets))
         hits["strand"][strands[asked] == kmers.FLIPPED] *= -1
-        return hits[np.lexsort([hits["offset"], hits["sequence"], asked])], offsets
+        order = np.lexsort([hits["offset"], hits["sequence"], asked])
+        return hits[order], offsets

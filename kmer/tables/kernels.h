@@ -2,6 +2,17 @@
 #pragma once
 #include "../kernels.h"
 
-/* ufx.c */
-enum { UFX_SYNTAX = -1, UFX_LENGTH = -2 };
-int64_t parse_ufx(const uint8_t *text, int64_t size, int k, uint64_t *kmers, uint8_t *sides, int64_t *stopped);
+/* lines.c */
+enum { MOST_COLUMNS = 3 };
+enum { LINE_OK, LINE_BAD_KMER, LINE_OTHER_K, LINE_COLUMNS, LINE_BAD_COUNT, LINE_UNCLEAR_COUNT, LINE_BAD_SIDES };
+typedef struct {
+    /* The layout, as in layouts.py. A newline is never a gap. */
+    int k;
+    bool has_counts;
+    bool is_gap[256];
+    int columns, kmer_column, value_column;
+    /* What is wrong, and where its line starts. */
+    int error;
+    int64_t error_at;
+} line_parser;
+int64_t parse_lines(line_parser *parser, const uint8_t *text, int64_t size, uint64_t *kmers, uint32_t *values);

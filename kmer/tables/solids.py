@@ -1,4 +1,4 @@
-"""The solid k-mers of any input: counted from reads, or taken from a saved table or from UFX files."""
+"""The solid k-mers of any input: counted from reads, or taken from a saved table, counts as text or UFX."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -23,10 +23,11 @@ from ..counting.losses import Losses
 from ..counting.threshold import auto_min_count
 from ..kmers import Counts, Minimizers
 from ..options import DEFAULT_K, DEFAULT_MIN_COUNT, DEFAULT_MIN_QUALITY, CountOptions
-from ..reads.pipes import rereadable
+from ..reads.pipes import identified, rereadable
 from ..reads.reader import Reader
 from ..reads.sources import Access, Content, Source, open_sources
-from . import ufx
+from . import lines, ufx
+from .text_counts import TextCounts
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +79,8 @@ class Solids:
         self.budget = Budget(self.team, options.max_memory, _ARROW_BYTES if _uses_arrow(job, sources) else 0)
         if options.counter == "bloom" or format is not None:
             sources = job.cleanup.enter_context(rereadable(self.team, sources, options.tmp_dir))
+        else:
+            sources = identified(self.team, sources)
         self._parts = self._open(sources, format)
 
     def need_counts(self) -> None:
@@ -133,6 +136,8 @@ class Solids:
             return self._count(sources)
         if Content.TABLE in contents:
             return self._load(sources)
+        if Content.COUNTS in contents:
+            return self._read_text_counts(sources)
         return self._read_ufx(sources)
 
     # From reads
@@ -197,7 +202,7 @@ class Solids:
         self._refuse_what_was_not_saved(details["min_count"], details["min_quality"])
         groups = saved.share(self.team)
         parts = read_counts(saved, groups, votes=self._votes is not Votes.NONE)
-        return ((part.select(part.counts >= self.min_count), i / len(groups)) for i, part in enumerate(parts, 1))
+        return self._solid_among(parts, saved.rows_in(groups))
 
     def _choose_min_count(self, default: int) -> None:
         if self._options.min_count == "auto":
@@ -213,14 +218,35 @@ class Solids:
             advice = f"count with --min-quality {self.min_quality}"
             raise UsageError(f"{self.name}: it has votes at quality {saved_quality}: {advice}")
 
+    def _read_text_counts(self, sources: list[Source]) -> Parts:
+        files = _only(Content.COUNTS, sources, "a table of k-mers and counts")
+        if self._votes is not Votes.NONE:
+            uses = "`query`, `serve` and `unitigs --edges overlap`"
+            raise InputError(f"{files[0].name}: counts as text have no votes, and serve only {uses}: count to .parquet")
+        self.k = lines.k_of(files)
+        self._refuse_reading_options()
+        own = Histogram()
+        with self.team.meter.stage("scan"):
+            table = TextCounts(self.team, files, self.owners, self.budget)
+            for _, counts in table.parts():
+                own.add(counts)
+            self.histogram = own.of_all_ranks(self.team)
+        self.totals = {"kmers": self.histogram.occurrences()}
+        self._placed = True
+        self._choose_min_count(default=DEFAULT_MIN_COUNT)
+        parts = (Counts(nodes, counts, np.zeros((len(counts), 8), np.uint32)) for nodes, counts in table.parts())
+        return self._solid_among(parts, len(table))
+
+    def _solid_among(self, parts: Iterator[Counts], total: int) -> Parts:
+        """`total` is how many k-mers the parts hold."""
+        done = 0
+        for part in parts:
+            done += len(part)
+            yield part.select(part.counts >= self.min_count), done / max(total, 1)
+
     def _read_ufx(self, sources: list[Source]) -> Parts:
-        files = [source for source in sources if source.content is Content.UFX]
-        for source in sources:
-            if source.content is not Content.UFX and source.size:
-                raise InputError(
-                    f"{source.name}: this is not a UFX or CS267 k-mer file, so it cannot be read as or with one"
-                )
-        self.k = self.team.from_first(lambda: ufx.k_of(files[0]) if files else DEFAULT_K)
+        files = _only(Content.UFX, sources, "a UFX or CS267 k-mer file")
+        self.k = lines.k_of(files) if files else DEFAULT_K
         self.min_count = 1
         self.has_counts = False
         self._refuse_reading_options()
@@ -262,6 +288,15 @@ def _min_quality(options: CountOptions, votes: Votes) -> int:
     if votes is not Votes.BY_QUALITY:
         return 0
     return DEFAULT_MIN_QUALITY if options.min_quality is None else int(options.min_quality)
+
+
+def _only(content: Content, sources: list[Source], what: str) -> list[Source]:
+    """The sources with this content. Any other must be an empty file."""
+    for source in sources:
+        is_empty = source.size == 0 and source.access is not Access.PIPE
+        if source.content is not content and not is_empty:
+            raise InputError(f"{source.name}: this is not {what}, so it cannot be read as or with one")
+    return [source for source in sources if source.content is content]
 
 
 def _uses_arrow(job: Job, sources: list[Source]) -> bool:

@@ -1,0 +1,110 @@
+"""Counts as text, as `contigo count`, `jellyfish dump -c` and `kmc_dump` write them.
+
+A counter that keeps the strands apart lists a k-mer and its reverse complement on two lines, and their sum is the
+count. So no count is known until all lines have met on their owners. A k-mer that is listed twice in the same
+spelling is refused: the lines could be parts of a sum, or copies of one count.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import numpy as np
+
+from ...dht.local.native import Array
+from ...dht.local.slots import Slots
+from ...dht.rma.exchange import exchange
+from ...dht.rma.team import Team
+from ...dht.run.memory import Budget
+from ...errors import InputError
+from .. import kmers
+from ..reads.sources import Source
+from . import lines
+
+log = logging.getLogger(__name__)
+
+_HALF = np.uint64(32)
+_LOW_HALF = np.uint64(2**32 - 1)
+_GROWTH_PEAK = 2.5  # a table and its larger copy together, over its size
+_PART_SLOTS = 1 << 16  # emptied into one part
+
+
+class TextCounts:
+    """The k-mers of these files that this rank owns. Creating it is collective, and reads the files.
+
+    A row of the table is a canonical k-mer and one word: in its low half the count that was listed for that
+    strand, and in its high half the count for the other one. A half is 0 if its strand was not listed.
+    """
+
+    def __init__(
+        self, team: Team, sources: list[Source], owners: Callable[[Array], Array], budget: Budget | None = None
+    ) -> None:
+        self._team = team
+        self._sources = sources
+        self._budget = budget
+        self.k = lines.k_of(sources)
+        self._words = kmers.words_for(self.k)
+        self._table = Slots.private(0, self._words, self._words + 1)
+        self._turned = 0  # lines of this rank whose k-mer was not canonical
+
+        no_rows = np.empty((0, self._words + 1), np.uint64)
+        batches = map(self._table_rows, lines.read_rows(team, sources))
+        for rows in team.in_step(batches, no_rows):
+            self._insert(exchange(team, rows, owners(rows[:, :-1])))
+        if team.sum(self._turned) and team.rank == 0:
+            log.info("%s: not all k-mers are canonical, so the counts of both strands are added", sources[0].name)
+
+    def __len__(self) -> int:
+        return self._table.size
+
+    def parts(self) -> Iterator[tuple[Array, Array]]:
+        """Canonical k-mers and their counts."""
+        for rows in self._table.export(_PART_SLOTS):
+            halves = rows[:, -1]
+            sums = (halves & _LOW_HALF) + (halves >> _HALF)
+            yield rows[:, :-1].copy(), np.minimum(sums, kmers.LARGEST_COUNT).astype(np.uint32)
+
+    def _table_rows(self, rows: lines.Rows) -> Array:
+        occurs = rows.values > 0  # a count of 0 says that the k-mer is absent
+        canonical, strands = kmers.canonical(rows.kmers[occurs], self.k)
+        turned = strands == kmers.FLIPPED
+        self._turned += int(np.count_nonzero(turned))
+        counts = rows.values[occurs].astype(np.uint64)
+        return np.column_stack([canonical, np.where(turned, counts << _HALF, counts)])
+
+    def _insert(self, rows: Array) -> None:
+        while True:
+            inserted = self._table.insert(rows, combine=self._add_other_strand)
+            if inserted == len(rows):
+                return
+            rows = rows[inserted:]
+            if self._budget is not None:
+                self._budget.foresee(_GROWTH_PEAK * self._table.rows.nbytes, 1, "the counts read so far")
+            self._table = self._table.grown(self._team.tuning.batch_rows)
+
+    def _add_other_strand(self, table: Array, slots: Array, rows: Array) -> None:
+        """These rows have met their k-mers in these slots."""
+        stored = table[slots, -1]
+        arriving = rows[:, -1]
+        own_half = np.where(arriving > _LOW_HALF, ~_LOW_HALF, _LOW_HALF)
+        is_first_here = np.zeros(len(slots), bool)
+        is_first_here[np.unique(slots, return_index=True)[1]] = True
+        repeated = ((stored & own_half) != 0) | ~is_first_here  # of three lines, two have the same strand
+        if repeated.any():
+            raise self._listed_twice(rows[repeated][:1])
+        table[slots, -1] = stored | arriving
+
+    def _listed_twice(self, row: Array) -> InputError:
+        kmer = row[:, :-1]
+        if row[0, -1] > _LOW_HALF:
+            kmer = kmers.reverse_complement(kmer, self.k)
+        letters = kmers.to_text(kmer, self.k)[0]
+        cause = f"the k-mer {letters.decode()} is listed twice"
+        advice = "give each k-mer one line"
+        found = ((source.name, line) for source in self._sources for line in lines.lines_with(source, letters))
+        places = list(islice(found, 2))
+        if len(places) < 2:
+            return InputError(f"{self._sources[0].name}: {cause}: {advice}")
+        first_name, first_line = places[0]
+        name, line = places[1]
+        return InputError(f"{name}: line {line}: {cause}, also on line {first_line} of {first_name}: {advice}")
