@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...dht.rma.mpi import MPI
-from ...dht.run.job import running
+from ...dht.run.job import checking, running
 from ...dht.store.parquet import write_parquet
 from ...dht.store.paths import PathLike, check_parquet_name
 from ...dht.values.arrow import strings_to_arrow
@@ -22,15 +22,16 @@ from .sources import open_sources
 Place = tuple[int, int]  # of a piece: its source, and its start there
 
 _SCHEMA = pa.schema([("name", pa.large_binary()), ("sequence", pa.large_string()), ("quality", pa.large_string())])
-_LETTERS_PER_BATCH_ROW = 16  # so a row group has 8 million bases
+_LETTERS_PER_BATCH_ROW = 16  # so a row group has 8 million letters of sequences and names
 
 
 def convert(
     inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> dict[str, Any]:
     """Collective: write reads as one Parquet file, in their order. Returns the report."""
-    settings = checked_options("convert", ReadOptions, options)
-    check_parquet_name(output)
+    with checking(comm):
+        settings = checked_options("convert", ReadOptions, options)
+        check_parquet_name(output)
     with running("convert", comm, settings, output) as job:
         team = job.team
         sources = open_sources(team, inputs)
@@ -56,7 +57,7 @@ def _row_groups(batches: Iterable[Records], letters: int) -> Iterator[tuple[Plac
         assert batch.fields is not None
         place = (batch.piece.index, batch.piece.start)
         held[place].append(_table(batch.fields, batch.phred))
-        size += len(batch.codes)
+        size += len(batch.codes) + len(batch.fields.names.data)
         if size >= letters:
             yield from _joined(held)
             held.clear()

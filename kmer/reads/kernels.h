@@ -4,7 +4,7 @@
 
 /* parse.c */
 enum { TEXT_PADDING = 64 }; /* zero bytes after the text, so that a vector load may pass its end */
-enum { HEADER_LIMIT = 1048576 };
+enum { HEADER_LIMIT = 268435456 }; /* 256 MiB: the tags of the longest reads take a few tens of megabytes */
 enum { FORMAT_UNKNOWN, FORMAT_FASTA, FORMAT_FASTQ };
 enum { PARSE_OK, NOT_READS, NO_HEADER, LONG_HEADER, BAD_HEADER, BAD_LETTER, NO_PLUS, BAD_QUALITY,
        QUALITY_LENGTH, CUT_SHORT };

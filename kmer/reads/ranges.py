@@ -8,14 +8,13 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ...dht.local.native import kernels
 from . import decompression, streams
-from .parse import FASTA, FASTQ, ParseError, Parser
+from .parse import FASTA, FASTQ, FASTQ_RECORD_LIMIT, ParseError, Parser
 from .sources import Access, Piece, Source
 
 _TRIAL_RECORDS = 8  # this many must parse from a line that starts with @, or it was a line of qualities
 _MOST_TRIALS = 200  # a file that fails so often is malformed
-_LONGEST_SEARCH = 256 << 20  # bytes in which a line that starts with @ is looked for
+_LONG_LINE = 1 << 20  # bytes of FASTA in which a line's end is looked for
 _BLOCK_SEARCH = 1 << 18  # bytes that hold two whole BGZF blocks, wherever they start
 _SMALL_CHUNK = 4096  # of the text after the range, of which little is wanted
 _LINE_COUNT_LIMIT = 1 << 30  # further into a file, counting lines for a message would take too long
@@ -29,7 +28,7 @@ class NotSplittable(Exception):
 class Boundary:
     cut: int
     skip: int  # bytes of text after the cut
-    in_line: bool = False  # inside a long line of FASTA sequence
+    in_line: bool = False  # inside a long line
 
 
 class TextRange:
@@ -87,8 +86,9 @@ class TextRange:
         if self._source.format == FASTA and self._whole_records:
             skip, _ = _line_start(text, b"\n>", sys.maxsize)
             return Boundary(cut, skip)
-        # No header is this long, so a line that goes on for longer is sequence, and can be cut anywhere.
-        skip, found = _line_start(text, b"\n", kernels.HEADER_LIMIT)
+        # A line that goes on for longer is taken for sequence, which can be cut anywhere. Should it be a header,
+        # the rank that has its start finds that out, and raises NotSplittable.
+        skip, found = _line_start(text, b"\n", _LONG_LINE)
         return Boundary(cut, skip, in_line=not found)
 
     def _next_block(self, offset: int) -> int:
@@ -150,7 +150,7 @@ def _fastq_start(chunks: streams.Chunks) -> int:
                 return start
         elif ended:
             return len(text)
-        elif len(text) - searched > _LONGEST_SEARCH:
+        elif len(text) - searched > FASTQ_RECORD_LIMIT:
             break
         more = streams.head_of(chunks, max(len(text), 1))  # doubling bounds what is parsed again
         text += more

@@ -12,7 +12,8 @@ from ...dht.local.native import Array
 from ...dht.local.routing import Ragged, slices
 from ...dht.rma.mpi import MPI
 from ...dht.rma.team import Team
-from ...dht.run.job import JobOptions, Report, running
+from ...dht.run.job import Report, checking, running
+from ...dht.run.options import JobOptions
 from ...dht.store.files import Bytes, write_in_order
 from ...dht.store.paths import PathLike
 from ...errors import UsageError
@@ -51,7 +52,8 @@ class SimulationOptions(JobOptions):
 
 def simulate(output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any) -> Report:
     """Collective: write FASTQ reads, and the genome if asked. The bytes depend on the options alone."""
-    settings = checked_options("simulate", SimulationOptions, options)
+    with checking(comm):
+        settings = checked_options("simulate", SimulationOptions, options)
     with running("simulate", comm, settings, output, settings.genome) as job, job.team.meter.stage("simulate"):
         job.protect([])
         genome = _genome(settings)

@@ -14,6 +14,7 @@ import contigo
 import reference
 import samples
 from contigo import ContigoError, InputError
+from harness import contigo as command
 from harness import data, everyone, on_ranks, shared
 from samples import bgzf, wrapped
 
@@ -23,6 +24,7 @@ else:
     from backports import zstd
 
 K = 15
+SMALL_BLOCKS = "block_bytes=211,batch_rows=40"
 
 
 def awkward_fastq_reads():
@@ -70,9 +72,7 @@ def check(comm, tmp, inputs, reads, name, **options):
         assert list(zip(columns["sequence"], columns["quality"], strict=True)) == reads, name
 
 
-@pytest.mark.kernels
-@on_ranks(1, 2, 3, tuning="block_bytes=211,batch_rows=40")
-def test_fastq_as_people_save_it(comm, tmp):
+def check_fastq_variants(comm, tmp):
     reads = awkward_fastq_reads()
     variants = dict(same_text(samples.fastq(reads)))
     for width in (1, 17):
@@ -87,9 +87,7 @@ def test_fastq_as_people_save_it(comm, tmp):
     check(comm, tmp, shared(comm, tmp / "rna", samples.fastq(reads)), reads, "lower case and U")
 
 
-@pytest.mark.kernels
-@on_ranks(1, 2, 4, tuning="block_bytes=211,batch_rows=40")
-def test_fasta_as_people_save_it(comm, tmp):
+def check_fasta_variants(comm, tmp):
     reads = samples.bare([samples.dna(Random(1), 1500), "", *(sequence for sequence, _ in awkward_fastq_reads()[:9])])
     variants = dict(same_text(samples.fasta(reads, 60)))
     variants |= {f"wrapped at {width}": samples.fasta(reads, width) for width in (1, K, 10**6)}
@@ -97,6 +95,57 @@ def test_fasta_as_people_save_it(comm, tmp):
     for name, content in variants.items():
         check(comm, tmp, shared(comm, tmp / "in.fq", content), reads, name)
     check(comm, tmp, tmp / "reads.parquet", reads, "parquet")
+
+
+@pytest.mark.kernels
+@on_ranks(2, tuning=SMALL_BLOCKS)
+def test_fastq_as_people_save_it(comm, tmp):
+    check_fastq_variants(comm, tmp)
+
+
+@pytest.mark.kernels
+@on_ranks(3, tuning=SMALL_BLOCKS)
+def test_fasta_as_people_save_it(comm, tmp):
+    check_fasta_variants(comm, tmp)
+
+
+@pytest.mark.slow
+@on_ranks(1, 3, tuning=SMALL_BLOCKS)
+def test_fastq_as_people_save_it_on_other_ranks(comm, tmp):
+    check_fastq_variants(comm, tmp)
+
+
+@pytest.mark.slow
+@on_ranks(1, 2, 4, tuning=SMALL_BLOCKS)
+def test_fasta_as_people_save_it_on_other_ranks(comm, tmp):
+    check_fasta_variants(comm, tmp)
+
+
+@pytest.mark.kernels
+@on_ranks(3)
+def test_headers_of_megabytes(comm, tmp):
+    """A rank's range then starts inside a header, which may well look like sequence."""
+    random = Random(3)
+    reads = [(samples.dna(random, 50), "I" * 50) for _ in range(2)]
+    bare = samples.bare(sequence for sequence, _ in reads)
+    tags = "\tML:B:C" + ",128" * 1_000_000
+    for name, content, expected in [
+        ("fastq", samples.fastq(reads).replace(" x", tags), reads),
+        ("fasta", samples.fasta(bare).replace(" x", tags), bare),
+        ("bases in the header", samples.fasta(bare).replace(" x", " " + "ACGT" * 1_000_000), bare),
+        ("bgzf", bgzf(samples.fasta(bare).replace(" x", tags).encode(), 60_000), bare),
+    ]:
+        check(comm, tmp, shared(comm, tmp / "in", content), expected, name)
+
+
+def test_a_header_past_the_limit_is_refused():
+    from contigo.dht.local.native import kernels
+    from contigo.kmer.reads.parse import ParseError, Parser
+
+    with pytest.raises(ParseError) as refusal:
+        Parser().feed(b">".ljust(kernels.HEADER_LIMIT + 1, b"x"))
+    assert refusal.value.line == 1
+    assert refusal.value.cause == "the header line is longer than the limit of 268,435,456 bytes"
 
 
 @on_ranks(3)
@@ -148,6 +197,49 @@ def test_lists_mixed_formats_and_many_files(comm, tmp):
         contigo.count(shared(comm, path, "f 1\ngone\n"), tmp / "out.tsv", comm=comm)
 
 
+@on_ranks(2)
+def test_lists_as_people_save_them(comm, tmp):
+    reads = awkward_fastq_reads()[:4]
+    (tmp / "run 1").mkdir(exist_ok=True)
+    shared(comm, tmp / "run 1" / "é.fq", samples.fastq(reads[:2]))
+    shared(comm, tmp / "b;.fq", samples.fastq(reads[2:]))
+    for name, content in {
+        "copied as paths": f'"{tmp}/run 1/é.fq"\r\n"{tmp}/b;.fq"'.encode("utf-16"),
+        "backslashes": "run 1\\é.fq\r\n.\\b;.fq\r\n\x1a",
+        "spreadsheet": '\ufeff;;\nrun 1/é.fq;;\n;;\n"b;.fq";;\n',
+        "indented": "  # reads\n  run 1/é.fq\xa0\n\tb;.fq \n",
+    }.items():
+        check(comm, tmp, shared(comm, tmp / "list", content), reads, name)
+
+
+@pytest.mark.parametrize(
+    ("qualities", "offset", "is_clear"),
+    [
+        ("#I", 33, True),
+        ("I", 33, True),
+        ("?S", 33, True),
+        ("I~", 33, True),  # up to Q93
+        ("I]", 33, False),  # Q40 and Q60
+        ("?g", 33, False),  # Q30 and Q70
+        ("]", 33, False),
+        ("Bb", 64, True),  # Illumina 1.5
+        ("@h", 64, True),
+        (";h", 64, True),  # Solexa
+        ("Th", 64, False),  # trimmed at Q20
+        ("B^", 64, False),
+    ],
+)
+def test_an_unclear_offset_gets_a_warning(qualities, offset, is_clear, tmp_path):
+    sequence = samples.dna(Random(4), 200)
+    written = (qualities * 200)[:200]
+    (tmp_path / "in.fq").write_text(samples.fastq([(sequence, written)] * 3))
+    done = command("contigs", tmp_path / "in.fq", "-o", tmp_path / "out.fa", ranks=2)
+    as_phred_33 = "".join(chr(max(33, ord(character) - offset + 33)) for character in written)
+    assert (tmp_path / "out.fa").read_text() == reference.contigs([(sequence, as_phred_33)] * 3, 31, 2)
+    assert f"Phred+{offset}" in done.stderr
+    assert done.stderr.count("give --phred") == (0 if is_clear else 1)
+
+
 @on_ranks(1, 3)
 def test_phred_64_needs_clear_evidence(comm, tmp):
     reads = awkward_fastq_reads()
@@ -169,7 +261,10 @@ def test_phred_64_needs_clear_evidence(comm, tmp):
 @pytest.mark.kernels
 @on_ranks(1, 3, needs_data=True)
 def test_the_open_bioinformatics_fastq_suite(comm, tmp):
-    for path in sorted(data("fastq-suite").glob("*.fastq")):
+    paths = sorted(data("fastq-suite").glob("*.fastq"))
+    if not paths:
+        pytest.skip("the test data has no FASTQ files in fastq-suite")
+    for path in paths:
         if path.name.startswith("error_") and path.stem != "error_diff_ids":
             with pytest.raises(InputError, match=rf"{path.name}: line \d+: "):
                 contigo.count(path, tmp / "out.tsv", comm=comm, k=3)
@@ -206,8 +301,9 @@ def test_bad_files_are_refused_with_place_and_cause(comm, tmp):
         (b"CRAM\x03\x00" + bytes(40), "samtools fastq"),
         (b"\n<!DOCTYPE html><html>404</html>", "HTML"),
         (b"ACGTACGT\n", "neither FASTA nor FASTQ"),
-        (b">" + b"x" * (3 << 20), "line 1: the header line is longer than the limit"),
+        (b">r\n" + b"ACGT" * (1 << 20) + b"?ACGT\n", "line 2: '\\?' is not a DNA"),
         (b"PAR1" + bytes(99), "Parquet"),
+        (b"PK\x03\x04" + bytes(26) + b"[Content_Types].xml", "spreadsheet"),
     ]:
         with pytest.raises(InputError, match=f"bad.fq: .*{message}"):
             contigo.contigs(
