@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from ...dht.local.native import Array
 from ...dht.rma.mpi import MPI
 from ...dht.run.job import checking, running
-from ...dht.run.options import agree_on_paths
 from ...dht.store.files import check_outputs
 from ...dht.store.paths import PathLike
 from ...dht.values.arrow import strings_to_arrow
@@ -138,7 +137,6 @@ class Graph:
     def write(self, output: PathLike) -> dict[str, Any]:
         """Collective: write the chains as `contigo unitigs` does. Returns their number, lengths and N50."""
         with self._together():
-            agree_on_paths(self._team, "output", [output], formats=True)
             check_outputs(self._team, [output])
             return write_graph(self._team, output, self._chains(), self._options.min_length)
 
