@@ -4,13 +4,17 @@ VENV ?= .venv
 # On a cluster, `make MPI=` leaves out the MPICH wheel, and the MPI that is loaded is used.
 MPI ?= mpich
 ROUNDS ?= 3
+# Tests that run at once. Each has several ranks.
+WORKERS ?= 2
 
 BIN := $(abspath $(VENV))/bin
-SOURCES := setup.cfg $(wildcard *.py) $(shell find commands dht kmer traversal -name '*.py' -o -name '*.[ch]')
-PEERS := bcalm kmc ragout-examples art-nextgen-simulation-tools time iproute2
+FOLDERS := commands dht kmer traversal
+C_FILES := $(shell find $(FOLDERS) -name '*.[ch]')
+PEERS := bcalm kmc redis-server ragout-examples art-nextgen-simulation-tools time iproute2
+PYTEST := $(BIN)/pytest -n $(WORKERS) --dist worksteal
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint notebooks bench fuzz peers clean
+.PHONY: demo test test-all lint notebooks bench fuzz peers clean
 
 demo: $(VENV)/.installed
 	mkdir -p build/demo
@@ -19,8 +23,12 @@ demo: $(VENV)/.installed
 	$(BIN)/contigo contigs build/demo/reads.fq.gz --min-count auto -o build/demo/contigs.fa -n 2
 	$(BIN)/python docs/examples/check_contigs.py build/demo/contigs.fa build/demo/genome.fa
 
+# `TESTS="-k walk"` picks some, and `make test-all TESTS="-m slow"` those that `make test` leaves out.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
+
+test-all: $(VENV)/.dev
+	$(PYTEST) $(TESTS)
 
 # The root is the package, so mypy and import-linter have to see it under the package's name.
 lint: $(VENV)/.dev
@@ -34,7 +42,7 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
 
-bench: $(VENV)/.installed peers
+bench: $(VENV)/.bench peers
 	$(BIN)/python benchmarks/peers.py build/bench $(ROUNDS) $(BENCH)
 	$(BIN)/mpiexec -n 2 $(BIN)/python benchmarks/table.py
 	$(CC) -O3 benchmarks/probing.c -o build/bench/probing && build/bench/probing
@@ -52,18 +60,23 @@ fuzz:
 	printf '\0\20;c\n>a\nACGTN\r\nacgu\n\n>b\n' > build/fuzz/corpus/fasta
 	printf '\0\20ACG\tFT\nTTG AX\n' > build/fuzz/corpus/ufx
 	clang -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all tests/fuzz_parser.c \
-	    kmer/reads/parse.c kmer/counting/scan.c kmer/counting/bins.c kmer/counting/count.c \
-	    kmer/minimizers.c kmer/tables/ufx.c dht/local/machine.c -o build/fuzz/parser
+	    $(filter kmer/%.c dht/local/machine.c,$(C_FILES)) -o build/fuzz/parser
 	cd build/fuzz && ./parser corpus -max_total_time=$(or $(SECONDS),600) -max_len=5000
 
 clean:
 	rm -rf build $(VENV) *.so *.egg-info
 
-$(VENV)/.installed: EXTRAS :=
-$(VENV)/.dev: EXTRAS := [dev]
-$(VENV)/.notebooks: EXTRAS := [notebooks]
-$(VENV)/.installed $(VENV)/.dev $(VENV)/.notebooks: $(filter-out %.py,$(SOURCES)) setup.py build_kernels.py
+# The only rule that compiles the kernels.
+$(VENV)/.installed: $(C_FILES) setup.cfg setup.py build_kernels.py
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".$(EXTRAS)" $(MPI)
-	@$(BIN)/python -m compileall -q $(filter %.py,$(SOURCES))
-	@touch $@ $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable . $(MPI)
+	@$(BIN)/python -m compileall -q *.py $(FOLDERS)
+	@touch $@
+
+# An extra of setup.cfg, by the names of its packages: `pip install ".[dev]"` would compile the kernels again.
+PRINT_EXTRA := import configparser, sys; setup = configparser.ConfigParser(); setup.read("setup.cfg"); \
+    print(setup["options.extras_require"][sys.argv[1]])
+$(VENV)/.dev $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: setup.cfg | $(VENV)/.installed
+	$(BIN)/python -c '$(PRINT_EXTRA)' $* > $@.txt
+	$(BIN)/pip install --quiet --requirement $@.txt
+	@touch $@
