@@ -17,22 +17,29 @@ from harness import barrier, everyone, on_ranks, shared
 
 pytestmark = [pytest.mark.pt2pt, pytest.mark.slow]
 
-MANY = 5000  # the deadlock takes 1,024 operations
+MANY = 2048  # the deadlock takes at most 1,024 operations
+
+
+def check_contigs(comm, tmp, reads, backends):
+    path = shared(comm, tmp / "in.fq", samples.fastq(reads))
+    expected = reference.contigs(reads, 16, 2)
+    for backend in backends:
+        # As in the papers, so that the backend has every k-mer to deal with.
+        contigo.contigs(path, tmp / "out.fa", comm=comm, k=16, backend=backend, placement="hash", local_merge=False)
+        assert (tmp / "out.fa").read_text() == expected != "", backend
 
 
 @on_ranks(3)
 def test_every_backend(comm, tmp):
     from contigo.traversal.backends.registry import BACKENDS
 
-    genome = samples.dna(Random(0), 2 * MANY)
-    reads = samples.awkward_reads(7, 16) + samples.bare([genome, genome])
-    path = shared(comm, tmp / "in.fa", samples.fasta(reads))
-    expected = reference.contigs(samples.bare(sequence for sequence, _ in reads), 16, 2)
-    as_in_the_papers = {"placement": "hash", "local_merge": False}
-    for backend in (*BACKENDS, "walk:2000"):
-        for options in ({}, as_in_the_papers):
-            contigo.contigs(path, tmp / "out.fa", comm=comm, k=16, backend=backend, **options)
-            assert (tmp / "out.fa").read_text() == expected, (backend, options)
+    check_contigs(comm, tmp, samples.awkward_reads(7, 16), BACKENDS)
+
+
+@on_ranks(3)
+def test_many_walkers(comm, tmp):
+    genome = samples.dna(Random(0), 4 * MANY)
+    check_contigs(comm, tmp, 2 * [(genome, "I" * len(genome))], [f"walk:{MANY}"])
 
 
 @on_ranks(3)
@@ -63,6 +70,20 @@ def test_atomics_from_all_ranks_at_once(comm, tmp):
         before, _ = table.compare_swap(keys, comm.size, -1)
         won = keys[before == comm.size]
         assert sorted(everyone(comm, won.tolist())) == keys.tolist()
+
+
+@on_ranks(3)
+def test_ranks_that_swap_at_each_other(comm, tmp):
+    """Each has its own operations in flight while it answers the other's, and a third joins in."""
+    from contigo.dht.rma.team import Team
+    from contigo.dht.rma.window import Window
+
+    target = 1 - comm.rank % 2
+    offsets = 8 * (MANY * comm.rank + np.arange(MANY))
+    with Team(comm) as team:
+        window = Window(team, 8 * MANY * comm.size)
+        for turn in range(10):
+            assert (window.compare_swap(target, offsets, turn, turn + 1) == turn).all()
 
 
 def test_doctor():
