@@ -10,7 +10,8 @@ from ..dht.store.paths import discard, unfinished
 from ..errors import interruption
 from . import console
 
-_PATIENCE_SECONDS = 4.0
+_STOPPING = (signal.SIGINT, signal.SIGTERM)
+_PATIENCE_SECONDS = 4.0  # for the ranks to stop together; a batch system sends SIGKILL soon after
 
 
 def watch(status: int) -> None:
@@ -20,8 +21,9 @@ def watch(status: int) -> None:
     signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
 
     def last_resort() -> None:
-        while os.read(woken, 1)[0] not in (signal.SIGINT, signal.SIGTERM):
-            pass
+        number = None
+        while number not in _STOPPING:
+            (number,) = os.read(woken, 1)  # Python writes each signal's number there
         time.sleep(_PATIENCE_SECONDS)
         for path in list(unfinished):
             discard(path)
@@ -29,7 +31,7 @@ def watch(status: int) -> None:
         os._exit(status)
 
     threading.Thread(target=last_resort, daemon=True).start()
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in _STOPPING:
         signal.signal(number, _interrupt)
 
 

@@ -13,5 +13,6 @@ def try_lock(window: Window, ranks: Array, offsets: Array, holders: Array) -> Ar
 
 def unlock(window: Window, ranks: Array, offsets: Array, holders: Array) -> None:
     """Release locks. What was written under them must have been flushed."""
-    if np.any(window.compare_swap(ranks, offsets, holders, np.int64(0)) != holders):
+    found = window.compare_swap(ranks, offsets, holders, np.int64(0))
+    if np.any(found != holders):
         raise RuntimeError("a lock was released by someone who did not hold it")

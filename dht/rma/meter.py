@@ -28,7 +28,8 @@ class Meter:
         self.series: dict[str, list[int]] = {}  # quantities by round
         self.trace: Trace | None = None
         self.on_progress: Callable[[str, float], None] | None = None  # called with a stage and its share done
-        self._name, self._merged = "", False
+        self._name = ""  # of the current stage
+        self._merged = False  # whether inner stages are booked under it
 
     @contextmanager
     def stage(self, name: str) -> Iterator[Stage]:
@@ -36,8 +37,11 @@ class Meter:
         if self._merged:
             yield self.current
             return
-        outer, outer_name, began = self.current, self._name, perf_counter()
-        self.current, self._name = self.stages.setdefault(name, Stage()), name
+        began = perf_counter()
+        outer = self.current
+        outer_name = self._name
+        self.current = self.stages.setdefault(name, Stage())
+        self._name = name
         self.advance(0, 1)
         try:
             yield self.current
@@ -45,14 +49,16 @@ class Meter:
             seconds = perf_counter() - began
             self.current.seconds += seconds
             outer.seconds -= seconds
-            self.current, self._name = outer, outer_name
+            self.current = outer
+            self._name = outer_name
             if self.trace:
                 self.trace.span(name, began, seconds)
 
     @contextmanager
     def as_one_stage(self) -> Iterator[None]:
         """Book the stages inside under the current one."""
-        before, self._merged = self._merged, True
+        before = self._merged
+        self._merged = True
         try:
             yield
         finally:

@@ -6,6 +6,9 @@ from ..local.native import Array, kernels
 from .mpi import MPI
 from .team import Team
 
+_BLOOM_BITS_PER_KEY = 10
+_SPARSE_LOAD = 2.5  # up to so many keys for each register, counting the empty registers is the better estimate
+
 
 def hash_rows(keys: Array) -> Array:
     keys = np.ascontiguousarray(keys)
@@ -27,20 +30,25 @@ class HyperLogLog:
 
     def merge(self, team: Team) -> None:
         """Collective: become the sketch of all ranks' keys."""
-        self.registers = team.allreduce(self.registers.astype(np.int32), MPI.MAX).astype(np.uint8)
+        greatest = team.allreduce(self.registers.astype(np.int32), MPI.MAX)
+        self.registers = greatest.astype(np.uint8)
 
     def estimate(self) -> int:
         size = len(self.registers)
-        raw = 0.7213 / (1 + 1.079 / size) * size**2 / np.exp2(-self.registers.astype(float)).sum()
+        bias = 0.7213 / (1 + 1.079 / size)  # the paper's alpha
+        harmonic_mean = size / np.exp2(-self.registers.astype(float)).sum()
+        keys = bias * size * harmonic_mean
         empty = size - np.count_nonzero(self.registers)
-        return round(size * np.log(size / empty) if empty and raw <= 2.5 * size else raw)
+        if empty and keys <= _SPARSE_LOAD * size:
+            keys = size * np.log(size / empty)
+        return round(keys)
 
 
 class BloomFilter:
     """Remembers keys in ten bits each. It never forgets one, and imagines about 2% when full."""
 
     def __init__(self, expected_keys: int) -> None:
-        self._words = np.zeros(expected_keys * 10 // 64 + 1, np.uint64)
+        self._words = np.zeros(expected_keys * _BLOOM_BITS_PER_KEY // 64 + 1, np.uint64)
 
     def add(self, keys: Array) -> Array:
         """Add keys in order, and return for each whether it seemed to be there already."""

@@ -1,17 +1,36 @@
 /* What a sort leaves: runs of rows with one key. */
 #include "kernels.h"
 
+/* `yes` if `condition` holds, else `no`. Runs are short and uneven, so a branch would often be mispredicted. */
+static inline int64_t choose(bool condition, int64_t yes, int64_t no) {
+    int64_t mask = -(int64_t)condition;
+    return no ^ ((no ^ yes) & mask);
+}
+
+static inline bool in_one_run(const int64_t *row, const int64_t *other, int shift) {
+    return (row[0] ^ other[0]) >> shift == 0;
+}
+
 /* For each row, the extremes of the second words in its run. A run shares `first word >> shift`. */
 void run_extremes(const int64_t *rows, int words, int64_t count, int shift, int64_t *least, int64_t *greatest) {
-    int64_t low = 0, high = 0;
+    int64_t low = 0;
+    int64_t high = 0;
+    /* Forwards: the extremes so far, which at a run's last row are those of the whole run. */
     for (int64_t i = 0; i < count; i++) {
-        int64_t value = rows[i * words + 1], goes_on = -(i && !((rows[i * words] ^ rows[(i - 1) * words]) >> shift));
-        least[i] = low = MIN(value, value ^ ((value ^ low) & goes_on));
-        greatest[i] = high = MAX(value, value ^ ((value ^ high) & goes_on));
+        const int64_t *row = rows + i * words;
+        bool goes_on = i > 0 && in_one_run(row, row - words, shift);
+        low = MIN(row[1], choose(goes_on, low, row[1]));
+        high = MAX(row[1], choose(goes_on, high, row[1]));
+        least[i] = low;
+        greatest[i] = high;
     }
+    /* Backwards: copy them from each run's last row to its others. */
     for (int64_t i = count - 2; i >= 0; i--) {
-        int64_t goes_on = -!((rows[i * words] ^ rows[(i + 1) * words]) >> shift);
-        least[i] = low = least[i] ^ ((least[i] ^ low) & goes_on);
-        greatest[i] = high = greatest[i] ^ ((greatest[i] ^ high) & goes_on);
+        const int64_t *row = rows + i * words;
+        bool goes_on = in_one_run(row, row + words, shift);
+        low = choose(goes_on, low, least[i]);
+        high = choose(goes_on, high, greatest[i]);
+        least[i] = low;
+        greatest[i] = high;
     }
 }

@@ -1,5 +1,7 @@
 """Distributed sample sort. A key is a row of unsigned 64-bit words, the most significant first."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..local.native import Array
@@ -8,27 +10,44 @@ from .exchange import deliver
 from .team import Team
 
 _SAMPLES = 1 << 16  # from all ranks together, so that no rank holds a number that grows as ranks squared
-_SAMPLES_PER_RANK = (16, 256)
+_FEWEST_SAMPLES = 16  # from one rank
+_MOST_SAMPLES = 256  # from one rank: more would hardly even the parts further
+
+
+class _Samples(NamedTuple):
+    keys: Array
+    origins: Array  # the rank and the index that each key was taken from
+    weights: Array  # of the keys that each stands for
 
 
 def comparable(keys: Array) -> Array:
     """A flat array that NumPy orders as the keys are ordered."""
     if keys.shape[1] == 1:
         return keys[:, 0]
-    return np.ascontiguousarray(keys, ">u8").view(f"S{8 * keys.shape[1]}")[:, 0]
+    big_endian = np.ascontiguousarray(keys, ">u8")  # so its bytes compare as its words do
+    return big_endian.view(f"S{8 * keys.shape[1]}")[:, 0]
 
 
 def sort_order(keys: Array) -> Array:
     """The permutation that sorts keys and keeps equal ones in order."""
-    spare = len(keys).bit_length()
-    if keys.shape[1] == 1 and len(keys) and int(keys.max()).bit_length() + spare <= 64:
-        # Sorting key and index as one word is several times faster than any argsort.
-        packed = keys[:, 0] << np.uint64(spare) | np.arange(len(keys), dtype=np.uint64)
-        packed.sort()
-        return (packed & np.uint64((1 << spare) - 1)).view(np.int64)
-    order = np.argsort(keys[:, 0])
-    leading = keys[:, 0][order]
-    return np.lexsort(keys.T[::-1]) if np.any(leading[1:] == leading[:-1]) else order
+    leading = keys[:, 0]
+    index_bits = len(keys).bit_length()
+    if keys.shape[1] == 1 and len(keys) and int(leading.max()).bit_length() + index_bits <= 64:
+        return _order_of_narrow(leading, index_bits)
+    order = np.argsort(leading)
+    ordered = leading[order]
+    if np.any(ordered[1:] == ordered[:-1]):  # the first word does not settle it
+        return np.lexsort(keys.T[::-1])
+    return order
+
+
+def _order_of_narrow(words: Array, index_bits: int) -> Array:
+    """Sorting key and index as one word is several times faster than any argsort."""
+    packed = words << np.uint64(index_bits)
+    packed |= np.arange(len(words), dtype=np.uint64)
+    packed.sort()
+    packed &= np.uint64((1 << index_bits) - 1)
+    return packed.view(np.int64)
 
 
 def sorted_rows(rows: Array, key_words: int) -> Array:
@@ -39,8 +58,10 @@ def sorted_rows(rows: Array, key_words: int) -> Array:
 def number_groups(labels: Array) -> tuple[Array, Array]:
     """Number the distinct labels from 0. Returns each item's number, and for each number an item."""
     order = sort_order(labels.view(np.uint64)[:, None])
-    starts, numbers = run_starts(labels[order]), np.empty(len(labels), np.int64)
-    numbers[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(labels)))
+    starts = run_starts(labels[order])
+    sizes = np.diff(starts, append=len(labels))
+    numbers = np.empty(len(labels), np.int64)
+    numbers[order] = np.repeat(np.arange(len(starts)), sizes)
     return numbers, order[starts]
 
 
@@ -49,21 +70,36 @@ def choose_splitters(team: Team, keys: Array, weights: Array | None = None) -> t
 
     Each comes with the (rank, index) it was taken from, which breaks ties. With no keys there are none.
     """
-    count = int(np.clip(_SAMPLES // team.size, *_SAMPLES_PER_RANK)) if len(keys) else 0
-    running = None if weights is None else np.cumsum(weights)
-    total = len(keys) if running is None or not count else running[-1]
-    # Ranks sample at staggered quantiles: with fewer samples each than ranks, equal ones would clump.
-    marks = (np.arange(count) + (team.rank + 0.5) / team.size) * (total / max(count, 1))
-    picks = np.minimum(marks.astype(np.int64) if running is None else running.searchsorted(marks), len(keys) - 1)
-    origins = np.column_stack([np.full(count, team.rank), picks])
-    mine = keys[picks], origins, np.full(count, total / max(count, 1))
-    samples, origins, shares = map(np.concatenate, zip(*team.allgather(mine), strict=True))
+    by_rank = team.allgather(_sample(team, keys, weights))
+    samples = np.concatenate([part.keys for part in by_rank])
+    origins = np.concatenate([part.origins for part in by_rank])
     if not len(samples):
         return samples, origins
     order = sort_order(samples)
-    reached = np.cumsum(shares[order])
-    chosen = order[reached.searchsorted(reached[-1] * np.arange(1, team.size) / team.size)]
+    sample_weights = np.concatenate([part.weights for part in by_rank])
+    reached = np.cumsum(sample_weights[order])
+    goals = reached[-1] * np.arange(1, team.size) / team.size
+    chosen = order[reached.searchsorted(goals)]
     return samples[chosen], origins[chosen]
+
+
+def _sample(team: Team, keys: Array, weights: Array | None) -> _Samples:
+    """Some of this rank's sorted keys, at equal steps of weight. Without `weights`, each key weighs 1."""
+    if not len(keys):
+        return _Samples(keys, np.empty((0, 2), np.int64), np.empty(0))
+    count = int(np.clip(_SAMPLES // team.size, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    # Ranks sample at staggered quantiles: with fewer samples each than ranks, equal ones would clump.
+    steps = np.arange(count) + (team.rank + 0.5) / team.size
+    if weights is None:
+        step_weight = len(keys) / count
+        picks = (steps * step_weight).astype(np.int64)
+    else:
+        reached = np.cumsum(weights)
+        step_weight = reached[-1] / count
+        picks = reached.searchsorted(steps * step_weight)
+    picks = np.minimum(picks, len(keys) - 1)
+    origins = np.column_stack([np.full(count, team.rank), picks])
+    return _Samples(keys[picks], origins, np.full(count, step_weight))
 
 
 def split(team: Team, keys: Array, weights: Array | None = None, *, part_equals: bool = True) -> Array:
@@ -73,10 +109,16 @@ def split(team: Team, keys: Array, weights: Array | None = None, *, part_equals:
     splitters, origins = choose_splitters(team, keys, weights)
     if not len(splitters):
         return np.zeros(team.size, np.int64)
-    mine, theirs = np.ascontiguousarray(comparable(keys)), comparable(splitters)
-    below, through = mine.searchsorted(theirs), mine.searchsorted(theirs, side="right")
-    cuts = np.select([team.rank < origins[:, 0], team.rank > origins[:, 0]], [through, below], origins[:, 1] + 1)
-    return np.diff(cuts if part_equals else through, prepend=0, append=len(keys))
+    mine = np.ascontiguousarray(comparable(keys))
+    theirs = comparable(splitters)
+    cuts = mine.searchsorted(theirs, side="right")  # after the keys that equal each splitter
+    if part_equals:
+        # Equal keys are in the order of their ranks and indices, so the cut falls where the splitter came from.
+        origin_ranks, origin_indices = origins.T
+        before_equals = mine.searchsorted(theirs, side="left")
+        cuts = np.where(team.rank > origin_ranks, before_equals, cuts)
+        cuts = np.where(team.rank == origin_ranks, origin_indices + 1, cuts)
+    return np.diff(cuts, prepend=0, append=len(keys))
 
 
 def sample_sort(
@@ -90,7 +132,8 @@ def sample_sort(
     rows = sorted_rows(rows, key_words)
     if team.size == 1:
         return rows
-    arrived, _ = deliver(team, rows, split(team, rows[:, :key_words], part_equals=part_equals))
+    counts = split(team, rows[:, :key_words], part_equals=part_equals)
+    arrived, _ = deliver(team, rows, counts)
     arrived = sorted_rows(arrived, key_words)
     return redistribute(team, arrived, team.starts(len(rows))) if keep_sizes else arrived
 
@@ -98,4 +141,6 @@ def sample_sort(
 def redistribute(team: Team, items: Array, starts: Array) -> Array:
     """Collective: keep the items' global order, and give rank r those from starts[r] to starts[r + 1]."""
     first = team.starts(len(items))[team.rank]
-    return deliver(team, items, np.diff(np.clip(starts - first, 0, len(items))))[0]
+    cuts = np.clip(starts - first, 0, len(items))
+    arrived, _ = deliver(team, items, np.diff(cuts))
+    return arrived

@@ -22,25 +22,46 @@ from ..local.native import Array
 from .team import Team
 from .window import Window
 
-_TOP, _DRAINED, _MARKS = 0, 8, 16
+_WORD = 8
+
+# Offsets in a rank's part of the window
+_TOP = 0
+_DRAINED = _TOP + _WORD
+_MARKS = _DRAINED + _WORD
+
+_SIZE_BITS = 32  # of a mark. Above them is the sender plus one, so that no mark is 0
 SLACK = 64  # kernels may read or write this far past the end of a frame or buffer
 
 
+def _mark(sender: int, size: int) -> int:
+    return (sender + 1) << _SIZE_BITS | size
+
+
+def _sender_and_size(mark: int) -> tuple[int, int]:
+    sender_plus_one, size = divmod(mark, 1 << _SIZE_BITS)
+    return sender_plus_one - 1, size
+
+
 class Stacks:
+    """One stack on each rank. Creating them is collective."""
+
     def __init__(self, team: Team, frame_bytes: int, depth: int) -> None:
-        self.team, self.frame_bytes, self.depth = team, frame_bytes, depth
-        self._first_frame = _MARKS + 8 * depth
+        self.team = team
+        self.frame_bytes = frame_bytes
+        self.depth = depth
+        self._first_frame = _MARKS + _WORD * depth
         self.window = Window(team, self._first_frame + depth * frame_bytes + SLACK, zeroed=False)
         self.window.local[: self._first_frame] = 0
         self.window.end_phase()
-        self._drained = 0
+        self._drained = 0  # a copy of our own DRAINED, which nobody else changes
 
     @classmethod
     def of(cls, team: Team) -> "Stacks":
         """The stacks that a team's bulk exchanges share. Collective on first use."""
         if not isinstance(team.scratch, cls):
             senders = team.tuning.peers(team.size)
-            team.scratch = cls(team, *team.tuning.stack_shape(senders))
+            frame_bytes, depth = team.tuning.stack_shape(senders)
+            team.scratch = cls(team, frame_bytes, depth)
         return team.scratch
 
     def release(self) -> None:
@@ -48,25 +69,34 @@ class Stacks:
 
     def push(self, owners: Sequence[int], frames: Sequence[Array]) -> None:
         """Push one frame of bytes onto each owner's stack, waiting for room where there is none."""
-        window, ranks = self.window, np.array(owners)
-        tickets, drained = window.fetch_add(ranks, [[_TOP], [_DRAINED]], [[1], [0]])
-        marks = np.array([(self.team.rank + 1) << 32 | len(frame) for frame in frames])
-        pending = np.arange(len(ranks))
+        ranks = np.array(owners)
+        # For each owner, in one round trip: add 1 to TOP, which draws a ticket, and 0 to DRAINED, which reads it.
+        tickets, drained = self.window.fetch_add(ranks, [[_TOP], [_DRAINED]], [[1], [0]])
+        unsent = np.arange(len(ranks))
         for attempt, _ in enumerate(self.team.waiting()):
-            if attempt:
-                drained = window.load(ranks[pending], _DRAINED)
-            has_room = tickets[pending] < drained + self.depth
-            ready, pending = pending[has_room], pending[~has_room]
+            if attempt > 0:
+                drained = self.window.load(ranks[unsent], _DRAINED)
+            has_room = tickets[unsent] < drained + self.depth
+            ready = unsent[has_room]
+            unsent = unsent[~has_room]
             if len(ready):
-                places = tickets[ready] % self.depth
-                for i, place in zip(ready.tolist(), places.tolist(), strict=True):
-                    window.put(frames[i], owners[i], self._first_frame + place * self.frame_bytes)
-                window.flush()  # the bytes must land before the mark says that they have
-                window.fetch_add(ranks[ready], _MARKS + 8 * places, marks[ready])
-            if not len(pending):
+                self._fill(ranks[ready], tickets[ready], [frames[i] for i in ready.tolist()])
+            if not len(unsent):
                 return
-            if not attempt:
-                self.team.meter.count("full stacks", len(pending))
+            if attempt == 0:
+                self.team.meter.count("full stacks", len(unsent))
+
+    def _fill(self, ranks: Array, tickets: Array, frames: list[Array]) -> None:
+        """Put each frame in the place that its ticket owns, and then mark it."""
+        places = tickets % self.depth
+        for frame, rank, place in zip(frames, ranks.tolist(), places.tolist(), strict=True):
+            self.window.put(frame, rank, self._frame_offset(place))
+        self.window.flush()  # the bytes must land before the mark says that they have
+        marks = [_mark(self.team.rank, len(frame)) for frame in frames]
+        self.window.fetch_add(ranks, _MARKS + _WORD * places, marks)
+
+    def _frame_offset(self, place: int) -> int:
+        return self._first_frame + place * self.frame_bytes
 
     def has_room(self, owner: int) -> bool:
         """Whether a push would go through at once. Reliable only for a stack with one sender."""
@@ -77,12 +107,14 @@ class Stacks:
         """Drain the stack: each frame's sender and bytes. A frame is given up when the next is asked for."""
         for _ in range(self.depth):
             place = self._drained % self.depth
-            mark = int(self.window.load_own(_MARKS + 8 * place)[0])
-            if not mark:
+            mark_offset = _MARKS + _WORD * place
+            mark = int(self.window.load_own(mark_offset)[0])
+            if mark == 0:
                 return
-            self.window.sync()
-            start = self._first_frame + place * self.frame_bytes
-            yield (mark >> 32) - 1, self.window.local[start : start + (mark & 0xFFFFFFFF)]
+            self.window.sync()  # our plain loads must see what the sender has put
+            sender, size = _sender_and_size(mark)
+            start = self._frame_offset(place)
+            yield sender, self.window.local[start : start + size]
             self._drained += 1
             # Additions commute, so the next round's mark may land before this one is taken away.
-            self.window.fetch_add(self.team.rank, [_MARKS + 8 * place, _DRAINED], [-mark, 1])
+            self.window.fetch_add(self.team.rank, [mark_offset, _DRAINED], [-mark, 1])

@@ -5,17 +5,24 @@ from time import perf_counter
 from typing import Any
 
 TRACE_VERSION = 1
+SEPARATOR = ",\n"  # between two events
+
+
+def _microseconds(seconds: float) -> float:
+    return round(seconds * 1e6, 1)
 
 
 class Trace:
     def __init__(self, rank: int, room: int, zero: float) -> None:
-        self.rank, self.room, self.dropped = rank, room, 0
-        self._zero = zero
-        self._events: list[str] = []
+        self.rank = rank
+        self.room = room  # bytes of text that are left
+        self.dropped = 0  # events that found no room
+        self._zero = zero  # the moment from which times are counted
+        self._events: list[str] = []  # as JSON
 
     def span(self, name: str, began: float, seconds: float) -> None:
         """A stage. These are few, and are kept even when the trace is full."""
-        self._add(name, "stage", began, ph="X", dur=round(seconds * 1e6, 1))
+        self._add(name, "stage", began, ph="X", dur=_microseconds(seconds))
 
     def instant(self, name: str, details: dict[str, Any], category: str = "rma") -> None:
         if self.room <= 0:
@@ -26,10 +33,11 @@ class Trace:
     def text(self) -> str:
         label = {"name": f"rank {self.rank}", "dropped_events": self.dropped}
         title = json.dumps({"name": "process_name", "ph": "M", "pid": self.rank, "tid": 0, "args": label})
-        return ",\n".join([title, *self._events])
+        return SEPARATOR.join([title, *self._events])
 
     def _add(self, name: str, category: str, moment: float, **rest: Any) -> None:
-        stamp = round((moment - self._zero) * 1e6, 1)
+        stamp = _microseconds(moment - self._zero)
         event = {"name": name, "cat": category, "ts": stamp, "pid": self.rank, "tid": 0, **rest}
-        self._events.append(json.dumps(event, separators=(",", ":")))
-        self.room -= len(self._events[-1]) + 2
+        text = json.dumps(event, separators=(",", ":"))
+        self._events.append(text)
+        self.room -= len(text) + len(SEPARATOR)

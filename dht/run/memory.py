@@ -5,49 +5,64 @@ import os
 import re
 import resource
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from ...errors import ContigoError, UsageError
+from ..local.limits import status_bytes
 from ..rma.team import Team
 
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 _WORKING_BYTES = 32 << 20  # buffers and scratch that every rank needs, beside the aggregation buffers
-_SHARE_TO_EXTRAPOLATE = 0.03
+_SHARE_TO_EXTRAPOLATE = 0.03  # less of the data than this says too little about the whole
+_MARGIN = 1.1  # on the memory that a message asks for, so that the next try is enough
+_SIZE = re.compile(r"(?P<number>\d+\.?\d*|\.\d+) ?(?P<unit>[KMGT]?)(I?B)?")
 
 
 def parse_size(size: int | str) -> int:
     """Bytes, from a number or from text such as 500M or 1.5GiB. Units are powers of 1024."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([KMGT]?)(I?B)?", str(size).strip().upper())
-    if not match or not (parsed := int(float(match[1]) * _UNITS[match[2]])):
+    match = _SIZE.fullmatch(str(size).strip().upper())
+    parsed = int(float(match["number"]) * _UNITS[match["unit"]]) if match else 0
+    if parsed == 0:
         raise UsageError(f"{size!r} is not a size such as 500M or 2G")
     return parsed
 
 
 def show_size(size: float) -> str:
-    return f"{size / (1 << 30):.1f}G" if size >= 1 << 30 else f"{size / (1 << 20):.0f}M"
+    if size >= _UNITS["G"]:
+        return f"{size / _UNITS['G']:.1f}G"
+    return f"{size / _UNITS['M']:.0f}M"
 
 
 def node_limit() -> int:
     """The machine's memory, or the least limit of the control groups that this process is in."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers not in ("", "memory"):
-                continue
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for level in (Path(group), *Path(group).parents):
-                with suppress(OSError, ValueError):
-                    limits.append(int(Path(f"/sys/fs/cgroup/{controllers}{level}", name).read_text()))
+        for path in _cgroup_limit_files():
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                limits.append(int(path.read_text()))
     return min(limits)
 
 
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Of this process's groups and all above them, in both versions of cgroups. Version 2 names no controller."""
+    for line in Path("/proc/self/cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers not in ("", "memory"):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        for level in (Path(group), *Path(group).parents):
+            yield Path(f"/sys/fs/cgroup/{controllers}{level}", name)
+
+
 def _status(field: str) -> int:
-    with suppress(OSError):
-        if match := re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text()):
-            return int(match[1]) << 10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << (0 if sys.platform == "darwin" else 10)
+    """Without /proc, the peak has to stand for every figure."""
+    size = status_bytes(field)
+    if size is not None:
+        return size
+    unit = 1 if sys.platform == "darwin" else _UNITS["K"]
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def resident() -> int:
@@ -69,10 +84,10 @@ class Budget:
 
     def __init__(self, team: Team, limit: int | str | None, reserved: int = 0) -> None:
         self._limit = node_limit() if limit is None else parse_size(limit)
-        self._ranks, self._nodes = team.node.size, team.sum(team.node.rank == 0)
-        self._base = (
-            resident() + _WORKING_BYTES + reserved + min(team.tuning.buffer_bytes, team.size * team.tuning.frame_bytes)
-        )
+        self._ranks = team.node.size  # on this node
+        self._nodes = team.sum(team.node.rank == 0)
+        buffers = min(team.tuning.buffer_bytes, team.size * team.tuning.frame_bytes)
+        self._base = resident() + _WORKING_BYTES + reserved + buffers  # what a rank needs before any data
         if limit is not None and self.spare() <= 0:
             needed = show_size((self._base + _WORKING_BYTES) * self._ranks)
             raise ContigoError(
@@ -88,7 +103,8 @@ class Budget:
         whole = size / share if share >= _SHARE_TO_EXTRAPOLATE else size
         if whole > max(self.spare(), _WORKING_BYTES):
             nodes = math.ceil(self._nodes * whole / max(self.spare(), 1))
+            needed = _MARGIN * (whole + self._base) * self._ranks
             raise ContigoError(
-                f"{what} will need about {show_size(1.1 * (whole + self._base) * self._ranks)} on each node, and the "
+                f"{what} will need about {show_size(needed)} on each node, and the "
                 f"limit is {show_size(self._limit)}: raise --max-memory or --min-count, or use {nodes} nodes"
             )

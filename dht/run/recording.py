@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from time import perf_counter
 
 from ..rma.team import Team
-from ..rma.trace import TRACE_VERSION, Trace
+from ..rma.trace import SEPARATOR, TRACE_VERSION, Trace
 from ..store.files import write_in_order
 from ..store.paths import PathLike
 
@@ -16,13 +16,14 @@ def recording(team: Team, path: PathLike | None) -> Iterator[None]:
     if path is None:
         yield
         return
-    one_clock, zero = team.node.size == team.size, team.from_first(perf_counter)
-    room = team.tuning.trace_bytes // team.size
-    team.meter.trace = trace = Trace(team.rank, room, zero if one_clock else perf_counter())
+    first_ranks_zero = team.from_first(perf_counter)
+    zero = first_ranks_zero if team.on_one_node else perf_counter()  # nodes do not share a clock
+    trace = Trace(team.rank, team.tuning.trace_bytes // team.size, zero)
+    team.meter.trace = trace
     try:
         yield
     finally:
         team.meter.trace = None
-    before = ",\n" if team.rank else f'{{"contigo_trace_version":{TRACE_VERSION},"traceEvents":[\n'
+    before = SEPARATOR if team.rank else f'{{"contigo_trace_version":{TRACE_VERSION},"traceEvents":[\n'
     after = "\n]}\n" if team.rank == team.size - 1 else ""
     write_in_order(team, path, [(before + trace.text() + after).encode()])
