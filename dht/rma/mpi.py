@@ -21,6 +21,8 @@ if "mpi4py.MPI" not in sys.modules:
     # Open MPI 4.1 crashes in compare-and-swap on allocated windows with its single-copy transfers on,
     # and has no window component for networks without RDMA at the default thread level.
     os.environ.setdefault("OMPI_MCA_btl_vader_single_copy_mechanism", "none")
+    # Without RDMA it also deadlocks when its answers to compare-and-swaps fill a peer's 4 KB "fast box".
+    os.environ.setdefault("OMPI_MCA_btl_vader_fbox_size", "32768")
     mpi4py.rc.thread_level = "serialized"
 
 try:
@@ -57,7 +59,7 @@ def creating(what: str, teams_alive: int) -> Iterator[None]:
         if teams_alive >= _MANY_TEAMS or "communicators" in cause:
             message += f": {teams_alive} tables are alive. Free tables that are done with, by `with` or `free()`"
         elif error.Get_error_class() == MPI.ERR_WIN and MPI.get_vendor()[0] == "Open MPI":
-            message += ": if this network has no RDMA, set OMPI_MCA_osc=sm,pt2pt for Open MPI 4, or sm,ucx for 5"
+            message += ": if this network has no RDMA, Open MPI 4 needs OMPI_MCA_osc=sm,pt2pt"
         raise ContigoError(message) from error
 
 
