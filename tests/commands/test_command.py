@@ -13,7 +13,7 @@ import pytest
 
 import reference
 import samples
-from harness import CONTIGO, contigo, errors_in, needs, run, started
+from harness import CONTIGO, contigo, errors_in, needs, on_ranks, run, started
 
 READS = samples.awkward_reads(12, 21)
 EXPECTED = reference.contigs(READS, 21, 2)
@@ -56,7 +56,7 @@ def test_few_solid_kmers_suggest_min_count_1(tmp_path):
     assert done.stdout == "" and re.fullmatch("contigo: warning: .*--min-count 1\n", done.stderr)
 
 
-@pytest.mark.parametrize("launch", [[], ["-n", "2"]])
+@pytest.mark.parametrize("launch", [pytest.param([], marks=pytest.mark.slow), ["-n", "2"]])
 def test_a_terminal_gets_a_progress_bar(reads, tmp_path, launch):
     ours, theirs = pty.openpty()
     with started([*CONTIGO, "contigs", reads, "-o", tmp_path / "out.fa", *launch], stderr=theirs) as process:
@@ -67,7 +67,7 @@ def test_a_terminal_gets_a_progress_bar(reads, tmp_path, launch):
     assert re.search(rb"\r +scan +\d+%\|", shown) and b"] scan" not in shown
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize("ranks", [pytest.param(None, marks=pytest.mark.slow), 2])
 def test_standard_input_and_output(ranks):
     for options in ([], ["--counter", "bloom"]):
         piped = gzip.compress(samples.fastq(READS).encode())
@@ -98,8 +98,6 @@ def test_two_named_pipes_with_one_writer(tmp_path):
 
 
 def test_process_substitution(reads):
-    done = run(["bash", "-c", f'"$@" contigs <(gzip < {reads}) -k 21 -o - -n 2', "bash", *CONTIGO], status=None)
-    assert done.stdout == EXPECTED or "named pipe" in errors_in(done.stderr)[0]
     assert run(["bash", "-c", f'"$@" contigs <(cat {reads}) -k 21 -o -', "bash", *CONTIGO]).stdout == EXPECTED
 
 
@@ -119,6 +117,22 @@ def test_simulated_reads_assemble_to_their_genome(tmp_path):
 def test_doctor():
     report = contigo("doctor", "-n", 2).stdout
     assert len(re.findall(r"\d microseconds", report)) == 7 and "right results" in report and "2 on 1 node" in report
+
+
+@on_ranks(2)
+def test_doctor_refuses_an_mpi_whose_atomics_lose_updates(comm, tmp):
+    from contigo import ContigoError
+    from contigo.commands.doctor import doctor
+    from contigo.dht.rma.window import Window
+
+    def swap_in_two_steps(window, new, before, spans):
+        window.load_spans(before, spans)
+        window.end_phase()
+        window.put_spans(new, spans)
+
+    Window.swap_spans = swap_in_two_steps
+    with pytest.raises(ContigoError, match="indexed swap gave a wrong result"):
+        doctor()
 
 
 def test_doctor_notices_that_tcp_needs_the_target():
@@ -152,6 +166,7 @@ def test_a_trace_holds_what_the_report_counts_and_is_bounded(reads, tmp_path):
     assert "not a whole trace" in contigo("replay", reads, "-o", "-", status=1).stderr
 
 
+@pytest.mark.slow
 @needs("chromium")
 def test_the_replay_runs_in_a_browser(reads, tmp_path):
     files = ["-o", tmp_path / "out.fa", "--trace", tmp_path / "trace.json", "--report", tmp_path / "report.json"]

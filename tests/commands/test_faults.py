@@ -86,13 +86,18 @@ def test_an_exception_anywhere_is_raised_on_all_ranks(comm, tmp):
     assert set(everyone(comm, (path.name for path in tmp.iterdir()))) == {"in.fq", "out"}
 
 
-@pytest.mark.parametrize("stage", STAGES)
+def sweep(cases, quick):
+    """All the cases, of which `make test` runs only the quick ones."""
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+@pytest.mark.parametrize("stage", sweep(STAGES, quick=["traverse"]))
 def test_a_killed_rank(job, stage):
     done = run([sys.executable, "-c", SABOTAGED, stage, "os.kill(os.getpid(), 9)", *job], 2, status=None, timeout=30)
     assert done.returncode != 0
 
 
-@pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.parametrize("stage", sweep(STAGES, quick=["scan", "count"]))
 def test_a_signal_to_one_rank(job, stage):
     action = f"os.kill(os.getpid(), {(2, 15)[STAGES.index(stage) % 2]})"
     done = run([sys.executable, "-c", SABOTAGED, stage, action, *job], 2, status=130, timeout=30)
@@ -114,6 +119,20 @@ def test_a_signal_to_the_launcher(job, tmp_path, number, stuck):
         assert b"scan" in process.stderr.readline()
         process.send_signal(number)
         assert process.wait(15) == 130 or (not harness.is_mpich() and process.returncode != 0)
+
+
+def test_an_error_that_only_one_rank_meets_before_the_job_ends_all(job):
+    script = """
+import os
+from contigo import ContigoError, cli
+if "1" in (os.environ.get("PMI_RANK"), os.environ.get("PMIX_RANK")):
+    def refuse(options, display):
+        raise ContigoError("only here")
+    cli.run.COMMANDS["unitigs"] = refuse
+cli.main()
+"""
+    done = run([sys.executable, "-c", script, *job], 2, status=None, env={"CONTIGO_PATIENCE": "0.1"}, timeout=60)
+    assert done.returncode != 0 and errors_in(done.stderr) == ["contigo: error: only here (on rank 1)"]
 
 
 def test_bad_input_gives_one_message_and_status_1(job, tmp_path):
@@ -139,6 +158,7 @@ def test_a_full_disk(job, tmp_path):
     assert done.stdout == "out\nearlier\n"
 
 
+@pytest.mark.slow
 def test_a_full_disk_while_spilling(job, tmp_path):
     (small := tmp_path / "small").mkdir()
     harness.contigo("simulate", "--genome-size", 100_000, "--coverage", 400, "-o", tmp_path / "in.fq")
@@ -156,7 +176,7 @@ def test_too_little_shared_memory(job):
     assert "/dev/shm has" in message and "--shm-size" in message
 
 
-@pytest.mark.parametrize("command", ["doctor", "unitigs"])
+@pytest.mark.parametrize("command", sweep(["doctor", "unitigs"], quick=["unitigs"]))
 def test_a_foreign_launcher_and_a_missing_library(job, command):
     arguments = job if command == "unitigs" else [command]
     foreign = {"OMPI_COMM_WORLD_SIZE": "4"} if harness.is_mpich() else {"PMI_SIZE": "4"}
