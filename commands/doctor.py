@@ -10,10 +10,10 @@ import numpy as np
 from ..dht.local.native import kernels
 from ..dht.rma.mpi import library_name
 from ..dht.rma.team import Team
-from ..dht.rma.window import SHARED_MEMORY, Window
+from ..dht.rma.window import SHARED_MEMORY, Window, can_share
 from ..dht.run.memory import node_limit, show_size
 from ..errors import ContigoError
-from .races import RACES
+from .races import RACES, puts_add_up
 
 _MOST_REPEATS = 200
 _SECONDS_PER_TRIAL = 0.3  # fewer repeats do on a slow network
@@ -40,6 +40,9 @@ def doctor() -> None:
         for name, race in RACES.items():
             _zero(window)
             _judge(team, f"racing {name}", race(window))
+        _judge(team, "racing puts, through MPI", puts_add_up(team, "mpi"))
+        if can_share(team):
+            _judge(team, "racing puts, shared memory", puts_add_up(team, "auto"))
         if team.size > 1:
             waits = _waits_for_target(window)
             finding = "delays operations: prefer --backend mep" if waits else "does not delay operations"

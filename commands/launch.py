@@ -110,7 +110,8 @@ def _this_command() -> list[str]:
 
 def start_mpi() -> "MPI.Intracomm | None":
     """Returns a communicator of all ranks that is the caller's own, or None for a rank that is alone."""
-    from ..dht.rma.mpi import MPI, finish
+    from ..dht.rma.mpi import MPI
+    from ..dht.rma.waits import finish
 
     if MPI.COMM_WORLD.size == 1:
         return None

@@ -1,6 +1,6 @@
 """What `contigo doctor` checks: all ranks race with each kind of atomic that contigo uses, on 64-bit words.
 
-Each function is collective, takes a zeroed window, and says whether this rank saw the right results. The words
+Each race is collective, takes a zeroed window, and says whether this rank saw the right results. The words
 lie on the first rank and on the last, so that ranks of the owner's node race with those of other nodes.
 """
 
@@ -8,12 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..dht.hashmap import HashMap
 from ..dht.local.native import Array
 from ..dht.rma.spans import Spans
+from ..dht.rma.team import Team
 from ..dht.rma.window import Window
 
 _WORD = 8
 _WORDS_PER_OWNER = 12
+_HOT_KEYS = 8
+_ROUNDS = 10
 _BOTH_HALVES = (1 << 32) + 1  # times a number: a word in which an operation on 32 bits would show
 
 
@@ -99,3 +103,15 @@ RACES: dict[str, Callable[[Window], bool]] = {
     "indexed swap": _indexed_swap,
     "indexed put and load": _indexed_put_and_load,
 }
+
+
+def puts_add_up(team: Team, transport: str) -> bool:
+    """Collective: whether a table loses none of the additions that all ranks make to a few keys at once."""
+    keys = np.arange(_HOT_KEYS)
+    share = 0.5  # its sums are exact, and would be far off if its bits were added as an integer
+    with HashMap(team.comm, "i8", "f8", transport=transport) as table:
+        for _ in range(_ROUNDS):
+            table.put(keys, np.full(_HOT_KEYS, share), combine="add")
+        size = table.size()  # collective, so every rank's puts are done
+        sums, found = table.find(keys)
+    return size == _HOT_KEYS and bool(np.all(found & (sums == share * _ROUNDS * team.size)))

@@ -47,7 +47,8 @@ def agree(comm: "MPI.Intracomm", mine: Verdict) -> Verdict:
     and then speaks for itself and ends them.
     """
     from ..dht.rma import ending
-    from ..dht.rma.mpi import MPI, wait_until
+    from ..dht.rma.mpi import MPI
+    from ..dht.rma.waits import wait_until
 
     has_failed = mine.status != DONE
     first_failed = array("q", [comm.rank if has_failed else comm.size])

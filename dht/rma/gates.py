@@ -19,7 +19,8 @@ import numpy as np
 
 from ...errors import ContigoError
 from ..local.native import Array
-from .mpi import MPI, finish, wait_until
+from .mpi import MPI
+from .waits import finish, wait_until
 
 ALARM_TAG = 1
 

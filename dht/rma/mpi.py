@@ -1,21 +1,16 @@
-"""Loads MPI with the settings that one-sided communication needs, explains its refusals, and waits for it.
+"""Loads MPI with the settings that one-sided communication needs. Other modules take `MPI` from here."""
 
-Other modules take `MPI` from here.
-"""
-
-import math
 import os
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import mpi4py
 
 from ...errors import ContigoError
 
-__all__ = ["MPI", "backoff", "check_launcher", "creating", "finish", "library_name", "wait_until"]
+__all__ = ["MPI", "check_launcher", "creating", "library_name"]
 
 if "mpi4py.MPI" not in sys.modules:
     # Open MPI 4.1 crashes in compare-and-swap on allocated windows with its single-copy transfers on,
@@ -37,9 +32,6 @@ except (ImportError, RuntimeError) as error:
 
 _LAUNCHED_SIZE = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _MANY_TEAMS = 16  # few programs mean to hold more tables than this at once
-_YIELDS_BEFORE_SLEEP = 2000  # most waits are over sooner than the shortest sleep
-_SLEEP_SHARE = 1 / 256  # of the time waited so far, so that sleeping adds next to nothing to a wait
-_LONGEST_SLEEP = 2e-3  # seconds; where MPI needs the target, also the worst delay of a remote operation
 
 
 def library_name() -> str:
@@ -74,38 +66,3 @@ def check_launcher() -> None:
             f"the launcher belongs to another MPI. Use `contigo ... -n {launched}`, that library's own "
             "mpiexec, or the right `srun --mpi=` plugin"
         )
-
-
-# MPI's own waits spin, and so hold a core that the rank which is waited for may need.
-
-
-def backoff() -> Iterator[None]:
-    """An endless loop that leaves the core to others, the more so the longer it runs."""
-    for _ in range(_YIELDS_BEFORE_SLEEP):
-        yield
-        os.sched_yield()
-    began = time.monotonic()
-    while True:
-        yield
-        waited = time.monotonic() - began
-        time.sleep(min(waited * _SLEEP_SHARE, _LONGEST_SLEEP))
-
-
-def wait_until(is_done: Callable[[], bool], patience: float = math.inf) -> bool:
-    """Returns False if `patience` seconds pass first."""
-    deadline = time.monotonic() + patience
-    pauses = backoff()
-    while not is_done():
-        if time.monotonic() > deadline:
-            return False
-        next(pauses)
-    return True
-
-
-def finish(request: MPI.Request) -> None:
-    """Wait for a call that all ranks are known to be making."""
-    try:
-        wait_until(request.Test)
-    except KeyboardInterrupt:
-        request.Wait()  # MPI would otherwise write to buffers that the unwinding frees
-        raise

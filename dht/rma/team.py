@@ -19,7 +19,8 @@ from ..local.tuning import Tuning
 from . import ending
 from .gates import ALARM_TAG, NO_ERROR, OWN_ERROR, SECOND_HAND_ERROR, Gates, Meeting, PeerFailed
 from .meter import Meter
-from .mpi import MPI, backoff, check_launcher, creating, finish, wait_until
+from .mpi import MPI, check_launcher, creating
+from .waits import backoff, finish, wait_until
 
 T = TypeVar("T")
 

@@ -117,6 +117,7 @@ def test_simulated_reads_assemble_to_their_genome(tmp_path):
 def test_doctor():
     report = contigo("doctor", "-n", 2).stdout
     assert len(re.findall(r"\d microseconds", report)) == 7 and "right results" in report and "2 on 1 node" in report
+    assert re.search(r"racing puts, through MPI +right", report)
 
 
 @on_ranks(2)

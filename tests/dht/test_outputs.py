@@ -60,7 +60,7 @@ def test_any_name_of_a_descriptor_writes_through_it(comm, tmp):
             file.write(b"<")
             write_in_order(team, name, [b"%d" % comm.rank])
             file.write(b">")
-        with pytest.raises(contigo.ContigoError, match="also an input"):
+        with pytest.raises(contigo.ContigoError, match="also an input"), team.together():
             check_outputs(team, [names[0]], [log])
         os.close(number)
     assert (tmp / "log-0").read_text() == f"<{'01'[: comm.size]}>" * len(names)
