@@ -37,5 +37,6 @@ builder.set_source(
     sources=[str(path) for path in files("*.c")],
     depends=[str(path) for path in files("*.h")],
     include_dirs=["."],
+    libraries=["m"],
     extra_compile_args=FLAGS if "-O" in os.environ.get("CFLAGS", "") else FLAGS + OPTIMISED,
 )
