@@ -24,8 +24,14 @@ names = runpy.run_path("cell.py", pickle.load(open("given.pickle", "rb")), "__ma
 with open(f"result-{MPI.COMM_WORLD.rank}.pickle", "wb") as file:
     pickle.dump(names.get("result"), file)
 """
-_SETTINGS = {"MPI4PY_RC_THREAD_LEVEL": "serialized", "OMPI_MCA_btl_vader_single_copy_mechanism": "none"}
+# A cell may import mpi4py before contigo, so it is given what contigo would set: see dht/rma/mpi.py.
+_SETTINGS = {
+    "MPI4PY_RC_THREAD_LEVEL": "serialized",
+    "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
+    "OMPI_MCA_btl_vader_fbox_size": "32768",
+}
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+# MPICH then takes every rank for a node of its own.
 _TCP = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": _LOOPBACK, "MPIR_CVAR_NOLOCAL": "1"}
 
 _scratch = tempfile.TemporaryDirectory(prefix="contigo-notebook-")
@@ -46,35 +52,57 @@ def _launcher(ranks: int) -> list[str]:
 @cache
 def _own_network() -> list[str]:
     """Where Linux allows it, TCP runs in a network namespace that has only loopback."""
+    if not shutil.which("unshare"):
+        return []
     prefix = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-    works = shutil.which("unshare") and not subprocess.run([*prefix, "true"], capture_output=True).returncode
-    return prefix if works else []
+    trial = subprocess.run([*prefix, "true"], capture_output=True)
+    return prefix if trial.returncode == 0 else []
 
 
 def _run(line: str, cell: str, notebook: dict[str, Any]) -> None:
+    options = _parse(line)
+    given = {name: notebook[name] for name in options.given}
+    (folder / "cell.py").write_text(cell)
+    (folder / "given.pickle").write_bytes(pickle.dumps(given))
+    notebook["results"] = None
+    try:
+        _launch(options.ranks, options.tcp, options.timeout)
+    except subprocess.TimeoutExpired:
+        print(f"Stopped: the ranks were still running after {options.timeout:g} seconds.")
+    else:
+        notebook["results"] = [_result_of(rank) for rank in range(options.ranks)]
+
+
+def _parse(line: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser("%%ranks")
     parser.add_argument("ranks", type=int)
     parser.add_argument("--tcp", action="store_true")
     parser.add_argument("--timeout", type=float, default=90)
     parser.add_argument("--with", dest="given", nargs="*", default=[])
-    options = parser.parse_args(line.split())
-    (folder / "cell.py").write_text(cell)
-    (folder / "given.pickle").write_bytes(pickle.dumps({name: notebook[name] for name in options.given}))
+    return parser.parse_args(line.split())
+
+
+def _launch(ranks: int, tcp: bool, timeout: float) -> None:
+    """Run cell.py on each rank, and print what the ranks print."""
     # `-m mpi4py` aborts all ranks if one raises.
-    command = [*_launcher(options.ranks), sys.executable, "-m", "mpi4py", "-c", _ON_EACH_RANK]
-    command, settings = ([*_own_network(), *command], _SETTINGS | _TCP) if options.tcp else (command, _SETTINGS)
+    command = [*_launcher(ranks), sys.executable, "-m", "mpi4py", "-c", _ON_EACH_RANK]
+    environment = os.environ | _SETTINGS
+    if tcp:
+        command = [*_own_network(), *command]
+        environment |= _TCP
     pipes: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    notebook["results"] = None
-    with subprocess.Popen(command, cwd=folder, env=os.environ | settings, text=True, **pipes) as launcher:
+    with subprocess.Popen(command, cwd=folder, env=environment, text=True, **pipes) as launcher:
         try:
-            print(launcher.communicate(timeout=options.timeout)[0], end="")
-        except subprocess.TimeoutExpired:
-            return print(f"Stopped: the ranks were still running after {options.timeout:g} seconds.")
+            printed, _ = launcher.communicate(timeout=timeout)
         finally:
             launcher.terminate()
+    print(printed, end="")
     if launcher.returncode:
         raise RuntimeError("a rank failed: its traceback is above")
-    notebook["results"] = [pickle.loads((folder / f"result-{r}.pickle").read_bytes()) for r in range(options.ranks)]
+
+
+def _result_of(rank: int) -> Any:
+    return pickle.loads((folder / f"result-{rank}.pickle").read_bytes())
 
 
 def load_ipython_extension(shell: Any) -> None:

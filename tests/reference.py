@@ -1,9 +1,10 @@
 """What contigo computes, in plain Python. A read is (sequence, qualities as Phred+33 or None)."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 
 _COMPLEMENT = str.maketrans("ACGT", "TGCA")
+_PHRED_OFFSET = 33
 
 
 def reverse(sequence):
@@ -17,7 +18,9 @@ def canonical(kmer):
 def occurrences(sequence, k):
     """(position, k-mer) for each k-mer of one sequence."""
     for run in re.finditer("[ACGT]+", sequence.upper().replace("U", "T")):
-        yield from ((run.start() + i, run[0][i : i + k]) for i in range(len(run[0]) - k + 1))
+        bases = run.group()
+        for i in range(len(bases) - k + 1):
+            yield run.start() + i, bases[i : i + k]
 
 
 def counts(reads, k, min_count=1):
@@ -27,11 +30,17 @@ def counts(reads, k, min_count=1):
 
 def votes(reads, k, min_quality):
     """For each oriented k-mer followed by a base, the number of votes."""
+
+    def may_vote(qualities, at):
+        return qualities is None or ord(qualities[at]) - _PHRED_OFFSET >= min_quality
+
     result = Counter()
     for sequence, qualities in reads:
         for at, edge in occurrences(sequence, k + 1):
-            result[edge] += qualities is None or ord(qualities[at + k]) - 33 >= min_quality
-            result[reverse(edge)] += qualities is None or ord(qualities[at]) - 33 >= min_quality
+            if may_vote(qualities, at + k):
+                result[edge] += 1
+            if may_vote(qualities, at):  # on the other strand, the first base is the one that follows
+                result[reverse(edge)] += 1
     return result
 
 
@@ -48,52 +57,81 @@ def graph(reads, k, min_count, kind, min_quality=20):
     def following(x):
         return [b for b in "ACGT" if cast[x + b] >= min_count]
 
-    return {x: n for x, n in nodes.items() if len(following(x)) == len(following(reverse(x))) == 1}, following
+    def is_uu(x):
+        return len(following(x)) == 1 and len(following(reverse(x))) == 1
+
+    return {x: count for x, count in nodes.items() if is_uu(x)}, following
 
 
 def chains(nodes, following):
     """(sequence, sum of counts, is a cycle) for each chain, in the order of the output."""
 
     def joined(a):
-        if len(bases := following(a)) != 1:
+        """The k-mer that joins on after `a`, or None."""
+        bases = following(a)
+        if len(bases) != 1:
             return None
         b = a[1:] + bases[0]
-        distinct = canonical(a) != canonical(b) and a != reverse(a) and b != reverse(b)
-        return b if distinct and canonical(b) in nodes and following(reverse(b)) == [reverse(a[0])] else None
+        if canonical(b) not in nodes or canonical(a) == canonical(b):
+            return None
+        if a == reverse(a) or b == reverse(b):
+            return None
+        points_back = following(reverse(b)) == [reverse(a[0])]
+        return b if points_back else None
 
     def walk(start):
+        """The k-mers from `start` on, and whether they come round to it."""
         path = [start]
-        while (onward := joined(path[-1])) not in (None, start):
+        onward = joined(start)
+        while onward not in (None, start):
             path.append(onward)
+            onward = joined(onward)
         return path, onward == start
 
-    result, used = [], set()
-    for seed in sorted(nodes):
-        if seed not in used:
-            path, cyclic = walk(seed)
-            if not cyclic:
-                path = walk(reverse(path[-1]))[0]
-            used.update(map(canonical, path))
-            sequence = path[0] + "".join(kmer[-1] for kmer in path[1:])
-            result.append((sequence if cyclic else canonical(sequence), sum(nodes[canonical(x)] for x in path), cyclic))
+    result = []
+    used = set()
+    for seed in sorted(nodes):  # so a cycle is entered at its smallest k-mer
+        if seed in used:
+            continue
+        path, cyclic = walk(seed)
+        if not cyclic:
+            path, _ = walk(reverse(path[-1]))  # back from the end, to have the whole path
+        used.update(map(canonical, path))
+        sequence = path[0] + "".join(kmer[-1] for kmer in path[1:])
+        total = sum(nodes[canonical(kmer)] for kmer in path)
+        result.append((sequence if cyclic else canonical(sequence), total, cyclic))
     return sorted(result, key=lambda chain: (-len(chain[0]), chain[0]))
 
 
 def fasta(nodes, following, k, links, min_length=0):
     records = [chain for chain in chains(nodes, following) if len(chain[0]) >= min_length]
-    strands = [{"+": sequence, "-": reverse(sequence)} for sequence, _, _ in records]
-    entries = {}
-    for number, both in enumerate(strands):
-        for sign, sequence in both.items():
-            entries.setdefault(sequence[:k], []).append(f"{number}:{sign}")
-    lines = []
+    link_tags = _link_tags([sequence for sequence, _, _ in records], following, k)
+    text = ""
     for number, (sequence, total, cyclic) in enumerate(records):
-        tags = [f">{number}", f"LN:i:{len(sequence)}", f"KC:i:{total}", f"km:f:{total / (len(sequence) - k + 1):.1f}"]
-        tags += ["TP:Z:circular"] * cyclic
-        for sign, strand in strands[number].items() if links else ():
-            tags += [f"L:{sign}:{to}" for b in following(strand[-k:]) for to in entries.get(strand[1 - k :] + b, [])]
-        lines += [" ".join(tags), sequence]
-    return "".join(line + "\n" for line in lines)
+        mean = total / (len(sequence) - k + 1)
+        tags = [f"LN:i:{len(sequence)}", f"KC:i:{total}", f"km:f:{mean:.1f}"]
+        if cyclic:
+            tags.append("TP:Z:circular")
+        if links:
+            tags += link_tags[number]
+        text += f">{number} {' '.join(tags)}\n{sequence}\n"
+    return text
+
+
+def _link_tags(sequences, following, k):
+    """For each sequence, BCALM2's tags for the strands that its two strands lead to."""
+    strands = []
+    for number, sequence in enumerate(sequences):
+        strands += [(number, "+", sequence), (number, "-", reverse(sequence))]
+    starting_with = defaultdict(list)
+    for number, sign, strand in strands:
+        starting_with[strand[:k]].append(f"{number}:{sign}")
+    tags = defaultdict(list)
+    for number, sign, strand in strands:
+        last = strand[-k:]
+        for base in following(last):
+            tags[number] += [f"L:{sign}:{target}" for target in starting_with[last[1:] + base]]
+    return tags
 
 
 def contigs(reads, k, min_count, min_quality=20, min_length=0):
@@ -109,13 +147,16 @@ def table(reads, k, min_count):
 
 
 def ufx(reads, k, min_count, min_quality=20):
-    following = graph(reads, k, min_count, "uu", min_quality)[1]
+    _, following = graph(reads, k, min_count, "uu", min_quality)
 
-    def letter(bases):
-        return "F" if len(bases) > 1 else "".join(bases) or "X"
+    def letter_after(x):
+        bases = following(x)
+        if len(bases) == 1:
+            return bases[0]
+        return "F" if bases else "X"
 
     solid = sorted(counts(reads, k, min_count))
-    return "".join(f"{x}\t{reverse(letter(following(reverse(x))))}{letter(following(x))}\n" for x in solid)
+    return "".join(f"{x}\t{reverse(letter_after(reverse(x)))}{letter_after(x)}\n" for x in solid)
 
 
 def components(count, edges):
@@ -135,9 +176,13 @@ def components(count, edges):
 
 
 def partition(reads, k, min_count=1, max_count=None, mates=()):
-    seen, first, edges = counts(reads, k, min_count), {}, list(mates)
+    """The label of each read: a read is joined to the first read that has each of its k-mers."""
+    solid = counts(reads, k, min_count)
+    joining = {kmer for kmer, count in solid.items() if not max_count or count <= max_count}
+    first_read = {}
+    edges = list(mates)
     for number, (sequence, _) in enumerate(reads):
-        for kmer in (canonical(kmer) for _, kmer in occurrences(sequence, k)):
-            if kmer in seen and seen[kmer] <= (max_count or seen[kmer]):
-                edges.append((first.setdefault(kmer, number), number))
+        for _, kmer in occurrences(sequence, k):
+            if canonical(kmer) in joining:
+                edges.append((first_read.setdefault(canonical(kmer), number), number))
     return components(len(reads), edges)

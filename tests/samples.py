@@ -6,6 +6,8 @@ from random import Random
 
 from reference import reverse
 
+_QUALITY_WEIGHTS = {"#": 1, "4": 1, "5": 1, "I": 25}  # Q2, Q19, Q20 and Q40: two lie beside the default threshold
+
 
 def dna(random, length):
     return "".join(random.choices("ACGT", k=length))
@@ -13,22 +15,30 @@ def dna(random, length):
 
 def awkward_genomes(random, k):
     """Sequences with repeats, a hairpin, a palindrome, tandem repeats and a cycle."""
-    repeat, stem, half, ring = (dna(random, k + 9), dna(random, k + 5), dna(random, k // 2), dna(random, k + 25))
-    pieces = [repeat, reverse(repeat), repeat, stem + reverse(stem), half + reverse(half)]
-    pieces += ["A" * (k + 40), dna(random, random.randint(2, 5)) * (k // 2 + 30), "AT" * k]
+    repeat = dna(random, k + 9)
+    stem = dna(random, k + 5)
+    half = dna(random, k // 2)
+    ring = dna(random, k + 25)
+    hairpin = stem + reverse(stem)
+    palindrome = half + reverse(half)
+    tandem = dna(random, random.randint(2, 5)) * (k // 2 + 30)
+    pieces = [repeat, reverse(repeat), repeat, hairpin, palindrome, "A" * (k + 40), tandem, "AT" * k]
     linear = "".join(dna(random, random.randint(0, 2 * k)) + piece for piece in random.sample(pieces, 6))
     return [linear + dna(random, k), ring * 3, dna(random, k + 2), dna(random, k + 7) * 3]
 
 
 def reads_of(random, genomes, length, coverage=6, error_rate=0.004):
+    """Shuffled (sequence, qualities) from both strands. Reads that hang over an end are cut short."""
     reads = []
     for genome in genomes:
         for _ in range(max(3, coverage * len(genome) // length)):
             start = random.randint(-length // 2, max(0, len(genome) - length // 2))
             read = genome[max(0, start) : start + length]
-            read = read if random.random() < 0.5 else reverse(read)
+            if random.random() >= 0.5:
+                read = reverse(read)
             read = "".join(random.choice("ACGTN") if random.random() < error_rate else base for base in read)
-            reads.append((read, "".join(random.choices("#45I", [1, 1, 1, 25], k=len(read)))))
+            qualities = random.choices(list(_QUALITY_WEIGHTS), _QUALITY_WEIGHTS.values(), k=len(read))
+            reads.append((read, "".join(qualities)))
     random.shuffle(reads)
     return reads
 
@@ -55,13 +65,19 @@ def wrapped(text, width):
 
 
 def bgzf(content, size=300):
-    def block(part):
-        deflater = zlib.compressobj(wbits=-15)
-        body = deflater.compress(part) + deflater.flush()
-        header = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0" + struct.pack("<H", len(body) + 25)
-        return header + body + struct.pack("<II", zlib.crc32(part), len(part))
+    """Blocks of `size` bytes, and the empty one that marks the end."""
+    parts = [content[i : i + size] for i in range(0, len(content), size)]
+    return b"".join(_bgzf_block(part) for part in [*parts, b""])
 
-    return b"".join(block(content[i : i + size]) for i in range(0, len(content), size)) + block(b"")
+
+def _bgzf_block(part):
+    """A gzip member whose extra field, BC, gives the member's own length less one."""
+    deflater = zlib.compressobj(wbits=-15)  # raw deflate, with no header of zlib's
+    body = deflater.compress(part) + deflater.flush()
+    header = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0"
+    trailer = struct.pack("<II", zlib.crc32(part), len(part))
+    length = len(header) + 2 + len(body) + len(trailer)
+    return header + struct.pack("<H", length - 1) + body + trailer
 
 
 def records(text):
