@@ -5,11 +5,12 @@ things between, around and above those.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from . import streams
 
 _GAPS = b" \t\r;|\"'\x1a"  # any run of these parts two fields; the last ends a file from DOS
+_SEPARATORS = (b"\t", b";", b"|", b",")  # a row that has none of these is parted by spaces
 _INVISIBLE = (streams.BYTE_ORDER_MARK, "\N{NO-BREAK SPACE}".encode())
 _MOST_TITLES = 20  # lines above the first row that are neither blank nor comments
 
@@ -34,7 +35,7 @@ def layout_of(head: bytes) -> Layout | None:
     lines = with_plain_spaces(head[: streams.HEAD_BYTES]).split(b"\n")
     if len(head) >= streams.HEAD_BYTES:
         lines.pop()  # it may be cut short
-    titles: dict[int, list[bytes]] = {}  # the fields of each, by its offset
+    titles: dict[int, bytes] = {}  # by their offsets
     start = 0
     for line in lines:
         if line.lstrip().startswith((b">", b"@")) or len(titles) > _MOST_TITLES:
@@ -42,10 +43,10 @@ def layout_of(head: bytes) -> Layout | None:
         fields = fields_of(line, _GAPS + b",")
         if fields and not fields[0].startswith(b"#"):
             # A comma parts fields only where nothing else does: in `ACG;12,0` it is a decimal point.
-            layout = _row(line, _GAPS, start, titles) or _row(line, _GAPS + b",", start, titles)
+            layout = _row(line, _GAPS, start) or _row(line, _GAPS + b",", start)
             if layout is not None:
-                return layout
-            titles[start] = fields
+                return _with_damaged_rows(layout, line, titles)
+            titles[start] = line
         start += len(line) + 1
     return None
 
@@ -62,24 +63,21 @@ def fields_of(line: bytes, gaps: bytes) -> list[bytes]:
     return re.findall(b"[^%s]+" % re.escape(gaps), line)
 
 
-def _row(line: bytes, gaps: bytes, start: int, titles: dict[int, list[bytes]]) -> Layout | None:
+def _row(line: bytes, gaps: bytes, start: int) -> Layout | None:
     """The layout, if this line is a row."""
     fields = fields_of(line, gaps)
     places = _kmer_and_value(fields)
     if places is None:
         return None
     kmer_column, value_column = places
-    k = len(fields[kmer_column])
-    # A damaged row must not pass for a title. The rows then start there, and the parser refuses it.
-    damaged = [offset for offset, title in titles.items() if any(_is_nearly_a_kmer(field, k) for field in title)]
     return Layout(
-        k=k,
+        k=len(fields[kmer_column]),
         has_counts=_NUMBER.fullmatch(fields[value_column]) is not None,
         gaps=gaps,
         columns=max(places) + 1,
         kmer_column=kmer_column,
         value_column=value_column,
-        start=min(damaged, default=start),
+        start=start,
     )
 
 
@@ -97,6 +95,29 @@ def _kmer_and_value(fields: list[bytes]) -> tuple[int, int] | None:
         if len(fields) == 2:
             return 1, 0  # as `uniq -c` writes it
     return None
+
+
+def _with_damaged_rows(layout: Layout, row: bytes, titles: dict[int, bytes]) -> Layout:
+    """A damaged row must not pass for a title. The rows then start there, and the parser refuses it."""
+    for start, title in titles.items():
+        if any(_is_nearly_a_kmer(field, layout.k) for field in fields_of(title, layout.gaps)):
+            return replace(layout, start=start)
+    if titles:
+        start = max(titles)  # the last one: settings such as `k,31` may stand above a heading
+        if _has_a_value(titles[start], layout, row):
+            return replace(layout, start=start)
+    return layout
+
+
+def _has_a_value(line: bytes, layout: Layout, row: bytes) -> bool:
+    """Whether a line has a value where the row has its own, parted from the rest in the same way."""
+    separator = next((byte for byte in _SEPARATORS if byte in row.strip(layout.gaps)), b" ")
+    cells = line.strip(layout.gaps).split(separator)
+    if len(cells) < 2:
+        return False
+    value = cells[0] if layout.value_column == 0 else cells[-1]
+    pattern = _NUMBER if layout.has_counts else _SIDES
+    return pattern.fullmatch(value.strip(layout.gaps)) is not None
 
 
 def _is_nearly_a_kmer(field: bytes, k: int) -> bool:

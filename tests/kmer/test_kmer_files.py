@@ -33,6 +33,7 @@ def ways_to_save(rows):
     return {
         "header": "kmer\tcount\n" + clean,
         "titles": "Sample 7, 15-mers\n\n# made by hand\n" * 9 + "K-mer\tCount\n" + clean,
+        "a title with a number": "Sample 7\n" + clean,
         "commas": "kmer,count\r\n" + lines_of(rows, "{0}, {1}\r\n"),
         "spaces": lines_of(rows, "  {0}   {1} \n").rstrip(),
         "spreadsheet": "\ufeffsep=;\r\n;;\r\n" + lines_of(rows, '"{0}";"{1}";\r\n;;\r\n'),
@@ -160,6 +161,7 @@ def test_bad_tables_are_refused_with_line_and_cause(comm, tmp):
         (good + lines_of(rows[3:4]).lower(), f"line 42: the k-mer {rows[3][0]} is listed twice, also on line 5"),
         (good + f"{turned}\t1\n" * 2, f"line 43: the k-mer {turned} is listed twice, also on line 42"),
         (f"N{other[1:]}\t1\n" + lines_of(rows), "line 1: 'NC+' is not a k-mer"),
+        ("kmer\tcount\nunknown\t1\n" + lines_of(rows), "line 2: 'unknown' is not a k-mer"),
         (f"title\n{other}\tNA\n" + lines_of(rows), "line 2: 'NA' is not a count"),
         (lines_of(rows, "{0},{1},7\n"), "line 1: .* has 3 columns"),
         ("AC\t1\n", "k must be from 3 to 255"),
