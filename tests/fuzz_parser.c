@@ -10,54 +10,112 @@
 #include <assert.h>
 #include <stdlib.h>
 
-/* Returns the number of codes, or -1 for an error. Buffers are exactly as large as the parser may assume. */
-static int64_t parse(const uint8_t *data, int64_t size, int64_t step, bool whole_records, uint8_t *codes) {
-    read_parser parser = {.voting_quality = '5', .whole_records = whole_records, .record_limit = INT64_MAX};
-    int64_t parsed = 0, count = 0;
-    for (int64_t given = MIN(step, size);; given = MIN(given + step, size)) {
-        int64_t length = given - parsed, records = parser.records;
-        uint8_t *text = calloc(length + TEXT_PADDING, 1), *out = calloc(length + TEXT_PADDING, 1);
-        int64_t *spans = whole_records ? malloc(48 * (length / 2 + 2)) : NULL;
-        memcpy(text, data + parsed, length);
-        parsed += parse_reads(&parser, text, length, given == size, out, spans);
-        for (int64_t i = 0; spans && i < parser.records - records; i++)
-            for (int j = 0; j < 6; j += 2) assert(spans[6 * i + j] <= spans[6 * i + j + 1] && spans[6 * i + j + 1] <= length);
-        memcpy(codes + count, out, parser.code_count);
-        count += parser.code_count;
-        free(text), free(out), free(spans);
-        if (parser.error || given == size) return parser.error ? -1 : count;
+enum { FRAME_BYTES = 1 << 20, FRAME_SLACK = 256 }; /* a kernel may write a little past its limit */
+
+static void check_spans(const int64_t *spans, int64_t records, int64_t length) {
+    for (int64_t word = 0; word < SPAN_WORDS * records; word += 2) {
+        assert(spans[word] <= spans[word + 1]);
+        assert(spans[word + 1] <= length);
     }
 }
 
-static void count_kmers(const uint8_t *codes, int64_t count, int k) {
-    int m = MIN(11, k - k / 3), margin = MAX(0, (k - m + 1 - 26) / 2);
-    scanner *scan = scanner_new((minimizer_scheme){k, m, k - m + 1 - 2 * margin, margin}, 1);
-    static uint8_t frame[1 << 20], filed[1 << 20];
-    int64_t cursor = (int64_t)frame, limit = cursor + sizeof frame - 256, size = 0, expected = 0, histogram[2] = {0};
-    assert(scan_codes(scan, codes, count, &cursor, &limit) < 0 && scan_finish(scan, &cursor, &limit) < 0);
-    int64_t cursors[BUCKETS], limits[BUCKETS], chunk = (int64_t)filed;
-    for (int64_t at = 0, end = cursor - (int64_t)frame; at < end; size = cursors[frame[at]] - chunk) {
-        for (int i = 0; i < BUCKETS; i++) cursors[i] = chunk + size, limits[i] = 0;
-        limits[frame[at]] = chunk + sizeof filed - 256; /* all buckets go into one chunk */
-        int bucket = frame[at];
-        at += file_records(frame + at, end - at, k, cursors, limits);
-        for (int i = 0; i < BUCKETS; i++) cursors[i] = cursors[bucket];
+/* One call, with buffers exactly as large as the parser may assume. Returns how many bytes it parsed. */
+static int64_t parse_once(read_parser *parser, const uint8_t *data, int64_t length, bool at_end, uint8_t *codes) {
+    uint8_t *text = calloc(length + TEXT_PADDING, 1);
+    uint8_t *out = calloc(length + TEXT_PADDING, 1);
+    memcpy(text, data, length);
+    int64_t most_records = 1;
+    for (int64_t i = 0; i < length; i++)
+        if (text[i] == '\n') most_records++;
+    int64_t *spans = parser->whole_records ? malloc(sizeof(int64_t) * SPAN_WORDS * most_records) : NULL;
+
+    int64_t records_before = parser->records;
+    int64_t parsed = parse_reads(parser, text, length, at_end, out, spans);
+    if (spans) check_spans(spans, parser->records - records_before, length);
+    memcpy(codes, out, parser->code_count);
+    free(text);
+    free(out);
+    free(spans);
+    return parsed;
+}
+
+/* Gives the text `step` bytes at a time. Returns the number of codes, or -1 for an error. */
+static int64_t parse(const uint8_t *data, int64_t size, int64_t step, bool whole_records, uint8_t *codes) {
+    read_parser parser = {.voting_quality = '5', .whole_records = whole_records, .record_limit = INT64_MAX};
+    int64_t parsed = 0;
+    int64_t count = 0;
+    for (int64_t given = MIN(step, size);; given = MIN(given + step, size)) {
+        parsed += parse_once(&parser, data + parsed, given - parsed, given == size, codes + count);
+        count += parser.code_count;
+        if (parser.error) return -1;
+        if (given == size) return count;
     }
-    for (int64_t i = 0, run = 0; i < count; i++) expected += (run = codes[i] & CODE_BREAK ? 0 : run + 1) >= k;
+}
+
+static int64_t plain_count(const uint8_t *codes, int64_t count, int k) {
+    int64_t kmers = 0;
+    int64_t run = 0;
+    for (int64_t i = 0; i < count; i++) {
+        run = codes[i] & CODE_BREAK ? 0 : run + 1;
+        if (run >= k) kmers++;
+    }
+    return kmers;
+}
+
+/* Writes super-k-mers to the frame, as for one rank, and returns their size. */
+static int64_t scan_into(uint8_t *frame, const uint8_t *codes, int64_t count, int k) {
+    int m = MIN(11, k - k / 3); /* as Minimizers.choose does */
+    int margin = MAX(0, (k - m + 1 - 26) / 2);
+    scanner *scan = scanner_new((minimizer_scheme){k, m, k - m + 1 - 2 * margin, margin}, 1);
+    int64_t cursor = (int64_t)frame;
+    int64_t limit = cursor + FRAME_BYTES - FRAME_SLACK;
+    assert(scan_codes(scan, codes, count, &cursor, &limit) < 0);
+    assert(scan_finish(scan, &cursor, &limit) < 0);
+    assert(scanned_kmers(scan) == plain_count(codes, count, k));
+    scanner_free(scan);
+    return cursor - (int64_t)frame;
+}
+
+/* Files all buckets into one chunk, by opening only the next record's bucket each time. Returns its size. */
+static int64_t file_into(uint8_t *chunk, const uint8_t *frame, int64_t frame_size, int k) {
+    int64_t end = (int64_t)chunk;
+    for (int64_t at = 0; at < frame_size;) {
+        int bucket = frame[at];
+        int64_t cursors[BUCKETS];
+        int64_t limits[BUCKETS] = {0};
+        for (int i = 0; i < BUCKETS; i++) cursors[i] = end;
+        limits[bucket] = (int64_t)chunk + FRAME_BYTES - FRAME_SLACK;
+        at += file_records(frame + at, frame_size - at, k, cursors, limits);
+        end = cursors[bucket];
+    }
+    return end - (int64_t)chunk;
+}
+
+static void count_kmers(const uint8_t *codes, int64_t count, int k) {
+    static uint8_t frame[FRAME_BYTES];
+    static uint8_t filed[FRAME_BYTES];
+    int64_t size = file_into(filed, frame, scan_into(frame, codes, count, k), k);
+    int64_t chunk = (int64_t)filed;
+    int64_t histogram[2] = {0};
     counter *tally = counter_new(k);
     int64_t solid = count_bucket(tally, &chunk, &size, 1, 1, histogram, 2);
+
     uint64_t *kmers = malloc(8 * words_for(k) * solid + 1);
-    uint32_t *counts = malloc(4 * solid + 1), *votes = malloc(4 * VOTES * solid + 1);
+    uint32_t *counts = malloc(4 * solid + 1);
+    uint32_t *votes = malloc(4 * VOTES * solid + 1);
     take_counts(tally, kmers, counts, votes);
-    assert(scanned_kmers(scan) == expected);
-    for (int64_t i = 0; i < solid; i++) expected -= counts[i];
-    assert(!expected);
-    free(kmers), free(counts), free(votes), counter_free(tally), scanner_free(scan);
+    int64_t total = 0;
+    for (int64_t i = 0; i < solid; i++) total += counts[i];
+    assert(total == plain_count(codes, count, k));
+    free(kmers);
+    free(counts);
+    free(votes);
+    counter_free(tally);
 }
 
 static void parse_as_lines(const uint8_t *data, int64_t size, int k, bool has_counts) {
     line_parser parser = {.k = k, .has_counts = has_counts, .columns = 2, .kmer_column = 0, .value_column = 1};
-    parser.is_gap[' '] = parser.is_gap['\t'] = parser.is_gap['\r'] = true;
+    for (const char *gap = " \t\r"; *gap; gap++) parser.is_gap[(uint8_t)*gap] = true;
     int64_t room = (size + 1) / (k + 3) + 1;
     uint8_t *text = malloc(size + 1);
     uint64_t *kmers = malloc(8 * words_for(k) * room);
@@ -72,18 +130,23 @@ static void parse_as_lines(const uint8_t *data, int64_t size, int k, bool has_co
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t total) {
     if (total < 3) return 0;
-    int64_t size = total - 2, k = 3 + data[0] % 253;
-    uint8_t *whole = malloc(size + 2), *pieces = malloc(size + 2);
+    int k = 3 + data[0] % 253;
+    int64_t step = 8 + data[1];
+    const uint8_t *text = data + 2;
+    int64_t size = total - 2;
+    uint8_t *whole = malloc(size + 2);
+    uint8_t *pieces = malloc(size + 2);
     whole[0] = CODE_END;
     choose_instructions(true);
-    int64_t count = parse(data + 2, size, size, true, whole + 1);
+    int64_t count = parse(text, size, size, true, whole + 1);
     choose_instructions(false);
-    assert(count == parse(data + 2, size, 8 + data[1], false, pieces));
+    assert(count == parse(text, size, step, false, pieces));
     assert(count < 0 || !memcmp(whole + 1, pieces, count));
-    choose_instructions(data[1] & 1);
-    if (count >= 0) count_kmers(whole, count + 1, (int)k);
-    parse_as_lines(data + 2, size, (int)k, false);
-    parse_as_lines(data + 2, size, (int)k, true);
-    free(whole), free(pieces);
+    choose_instructions(step % 2);
+    if (count >= 0) count_kmers(whole, count + 1, k);
+    parse_as_lines(text, size, k, false);
+    parse_as_lines(text, size, k, true);
+    free(whole);
+    free(pieces);
     return 0;
 }
