@@ -53,8 +53,11 @@ class SortedMap(RowContainer):
         return self._key.decode(self._firsts.copy())
 
     def _position_of(self, bound: Batchlike) -> int:
-        words = self._key.encode(self._key.accept(bound, 1))
-        return int(self._lower_bounds(words)[0])
+        """That of the first key that is not below the bound, which need not be a possible key itself."""
+        key, lies_after_key = self._key.accept_bound(bound)
+        positions, _, found = self._search(self._key.encode(key))
+        position = int(positions[0])
+        return position + 1 if lies_after_key and found[0] else position
 
     def _comparable(self, rows: Array) -> Array:
         return comparable(self._key.ordered(rows))

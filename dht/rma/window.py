@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ...errors import ContigoError
 from ..local import limits
-from ..local.native import Array, as_bytes, kernels
+from ..local.native import Array, kernels
 from ..local.routing import Route
 from .mpi import MPI
-from .spans import Spans
+from .spans import Span, Spans
 from .team import Team
 
 SHARED_MEMORY = "/dev/shm"
@@ -104,19 +104,19 @@ class Window:
     def get(self, into: Array, rank: int, offset: int) -> None:
         self._transfer("get", self._win.Get, into, rank, offset)
 
-    def put_spans(self, data: Array, spans: Spans) -> None:
+    def put_spans(self, data: Array, spans: Span | Spans) -> None:
         """Fill the spans from `data`, where they lie end to end, with one put for each rank."""
         self._transfer_spans("put", self._win.Put, data, spans)
 
-    def get_spans(self, into: Array, spans: Spans) -> None:
+    def get_spans(self, into: Array, spans: Span | Spans) -> None:
         """Lay the spans end to end in `into`, with one get for each rank."""
         self._transfer_spans("get", self._win.Get, into, spans)
 
-    def swap_spans(self, new: Array, before: Array, spans: Spans) -> None:
+    def swap_spans(self, new: Array, before: Array, spans: Span | Spans) -> None:
         """As a put of `new` and a get of `before` in one, which is atomic for each 64-bit word."""
         self._accumulate_spans("swap", MPI.REPLACE, new, before, spans)
 
-    def load_spans(self, into: Array, spans: Spans) -> None:
+    def load_spans(self, into: Array, spans: Span | Spans) -> None:
         """As a get, which is atomic for each 64-bit word."""
         self._accumulate_spans("load", MPI.NO_OP, None, into, spans)
 
@@ -125,7 +125,7 @@ class Window:
         if not buffer.flags.c_contiguous:
             raise ValueError("a transfer needs a contiguous array")
         self._in_flight.append(buffer)
-        return as_bytes(buffer)
+        return buffer.reshape(-1).view(np.uint8)
 
     def _transfer(self, kind: str, call: Callable[..., None], buffer: Array, rank: int, offset: int) -> None:
         data = self._keep(buffer)
@@ -135,18 +135,18 @@ class Window:
             call([part, MPI.BYTE], rank, (offset + start, len(part), MPI.BYTE))
             self.team.meter.operation(kind, rank, len(part))
 
-    def _transfer_spans(self, kind: str, call: Callable[..., None], buffer: Array, spans: Spans) -> None:
+    def _transfer_spans(self, kind: str, call: Callable[..., None], buffer: Array, spans: Span | Spans) -> None:
         data = self._keep(buffer)
-        for rank, part, target in spans.targets(MPI.BYTE, self.team.tuning.transfer_bytes):
-            call([data[part], MPI.BYTE], rank, target)
+        for rank, part, unit, target in spans.operations(self.team.tuning.transfer_bytes):
+            call([data[part], unit], rank, target)
             self.team.meter.operation(kind, rank, part.stop - part.start)
 
-    def _accumulate_spans(self, kind: str, op: MPI.Op, new: Array | None, before: Array, spans: Spans) -> None:
+    def _accumulate_spans(self, kind: str, op: MPI.Op, new: Array | None, before: Array, spans: Span | Spans) -> None:
         operands = None if new is None else self._keep(new)
         results = self._keep(before)
-        for rank, part, target in spans.targets(MPI.INT64_T, self.team.tuning.transfer_bytes):
-            operand = [None, 0, MPI.INT64_T] if operands is None else [operands[part], MPI.INT64_T]
-            self._win.Get_accumulate(operand, [results[part], MPI.INT64_T], rank, target, op)
+        for rank, part, unit, target in spans.operations(self.team.tuning.transfer_bytes):
+            operand = [None, 0, unit] if operands is None else [operands[part], unit]
+            self._win.Get_accumulate(operand, [results[part], unit], rank, target, op)
             self.team.meter.operation(kind, rank, part.stop - part.start)
 
     # Batches. Each is complete when it returns.
@@ -161,11 +161,12 @@ class Window:
         data = self._keep(items)
         width = items.nbytes // len(items)
         step = max(1, min(self.team.tuning.transfer_bytes // width, _ITEMS_PER_GET))
+        unit = MPI.BYTE if width % 8 else MPI.INT64_T  # MPI copies unit by unit
         for rank, group in route.groups():
             for start in range(group.start, group.stop, step):
                 stop = min(start + step, group.stop)
-                places = MPI.BYTE.Create_hindexed_block(width, offsets[start:stop].tolist()).Commit()
-                self._win.Get([data[start * width : stop * width], MPI.BYTE], rank, (0, 1, places))
+                places = unit.Create_hindexed_block(width // unit.size, offsets[start:stop].tolist()).Commit()
+                self._win.Get([data[start * width : stop * width], unit], rank, (0, 1, places))
                 places.Free()
                 self.team.meter.operation("get", rank, (stop - start) * width)
         self.flush()

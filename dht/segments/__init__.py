@@ -1,4 +1,4 @@
 """The table behind `HashMap`, where any rank reads and writes any key with no help.
 
-Read `layout` first, then `remote` and `locks` for the protocol. It may use `rma` and `local`.
+Read `layout` first, then `single`, `locks` and `remote` for the protocol. It may use `rma` and `local`.
 """

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..local.native import Array, as_bytes, kernels, pointer
 from ..local.routing import Ragged, Route, expand
-from ..rma.spans import Spans
+from ..rma.mpi import MPI
+from ..rma.spans import Span, Spans
 from .layout import CELL_BYTES, HEAP_HEADER, MAP_BITS, Heap, Layout
 from .locks import Locks, retrying
 
@@ -61,7 +62,7 @@ def _heap_of(layout: Layout) -> Heap:
 
 
 def _spans_of(heap: Heap, owners: Array, places: Array, lengths: Array) -> Spans:
-    return Spans(owners, heap.cells_offset + places * CELL_BYTES, lengths).only(lengths > 0)
+    return Spans(owners, heap.cells_offset + places * CELL_BYTES, lengths, MPI.BYTE).only(lengths > 0)
 
 
 def _take_room(heap: Heap, owner: int, lengths: Array, places: Array, whole: bool) -> None:
@@ -129,7 +130,7 @@ def _change_map(heap: Heap, owner: int, change: Callable[[Array], tuple[Array, S
         locks.commit(put_back, locks.words)
 
     for _ in retrying(window.team):
-        locks = Locks(window, Spans.of_words(np.array([owner]), np.array([0])))
+        locks = Locks(window, Span(owner, 0, 8), 1)
         locks.hold(work)
         if len(locks.won):
             return

@@ -111,6 +111,7 @@ int64_t key_candidates(const table_layout *layout, const entry_batch *batch, con
                        int64_t *candidates);
 void apply_visits(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
                   segment_visit *visits, int64_t count, uint64_t *copies);
+void plan_single_visit(const table_layout *layout, const entry_batch *batch, segment_visit *visit);
 
 /* heap.c */
 int64_t heap_search_start(const heap_header *header);

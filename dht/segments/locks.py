@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..local.native import Array, kernels
-from ..rma.spans import Spans
+from ..rma.spans import Span, Spans
 from ..rma.team import Team
 from ..rma.waits import backoff
 from ..rma.window import Window
@@ -28,10 +28,10 @@ def retrying(team: Team) -> Iterator[None]:
 class Locks:
     """One try for some words. Their holder never waits for another, so no two ranks can wait for each other."""
 
-    def __init__(self, window: Window, spans: Spans) -> None:
+    def __init__(self, window: Window, spans: Span | Spans, count: int) -> None:
         self._window = window
         self._spans = spans
-        self.words = np.full(len(spans), LOCKED)  # what each one held; LOCKED where it was not won
+        self.words = np.full(count, LOCKED)  # what each one held; LOCKED where it was not won
         self.won = np.empty(0, np.int64)
         self._committed: tuple[Callable[[], None], Array] | None = None
         self._written = False
@@ -42,7 +42,7 @@ class Locks:
         try:
             self._window.swap_spans(np.full(len(self.words), LOCKED), self.words, self._spans)
             self._window.flush()
-            self.won = np.flatnonzero(self.words != LOCKED)
+            self.won = (self.words != LOCKED).nonzero()[0]
             if len(self.won):
                 work(self)
             self._finish()
@@ -69,7 +69,7 @@ class Locks:
         is_held = self.words != LOCKED
         for released, came_out in self._releases:
             is_held[released[came_out == LOCKED]] = False
-        held = np.flatnonzero(is_held)
+        (held,) = is_held.nonzero()
         if len(held):
             came_out = np.zeros(len(held), np.int64)
             self._releases.append((held, came_out))

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..local.native import Array, kernels, pointer
 from ..local.routing import Ragged, offsets_of, slices, take
+from ..rma.spans import Spans
 from .batch import Batch, Items, TextBuffer
 from .heap import read_strings
 from .layout import Layout
@@ -57,33 +58,33 @@ class _Visitor:
             held = take(visits, locks.won)
             words = locks.words[locks.won]
             held["word"] = words
-            copies = self._work_on_copies(held)
+            slots = self.rounds.slots_of(held)
+            copies = self._work_on_copies(held, slots)
             if (held["word"] != words).any():
-                put_back = partial(self._window.put_spans, copies, self.rounds.slots_of(held))
-                locks.commit(put_back, held["word"])
+                locks.commit(partial(self._window.put_spans, copies, slots), held["word"])
             held["start"] = held["reached"]
             visits[locks.won] = held
 
-        Locks(self._window, self.rounds.words_of(visits)).hold(work)
+        Locks(self._window, self.rounds.words_of(visits), len(visits)).hold(work)
 
     def visit_unlocked(self, visits: Array) -> None:
-        before = self._load_words(visits)
-        self._work_on_copies(visits)
-        after = self._load_words(visits)
+        words = self.rounds.words_of(visits)
+        before = self._load(words)
+        self._work_on_copies(visits, self.rounds.slots_of(visits))
+        after = self._load(words)
         holds_good = (before == after) & (before != LOCKED)
         visits["start"] = np.where(holds_good, visits["reached"], visits["start"])
         visits["failures"] += ~holds_good
 
-    def _load_words(self, visits: Array) -> Array:
-        words = np.empty(len(visits), np.int64)
-        self._window.load_spans(words, self.rounds.words_of(visits))
+    def _load(self, spans: Spans) -> Array:
+        words = np.empty(len(spans.ranks), np.int64)
+        self._window.load_spans(words, spans)
         self._window.flush()
         return words
 
-    def _work_on_copies(self, visits: Array) -> Array:
+    def _work_on_copies(self, visits: Array, spans: Spans) -> Array:
         """Fetch the visits' slots, apply the entries to the copies, and return those."""
         layout = self._layout
-        spans = self.rounds.slots_of(visits)
         copies = np.empty(spans.sizes.sum() // 8, np.uint64)
         self._window.get_spans(copies, spans)
         self._window.flush()

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..local.native import Array, ffi, kernels, pointer
-from ..local.routing import expand, offsets_of, run_starts, slices_by_size, take
+from ..local.routing import Route, expand, offsets_of, run_starts, slices_by_size, take
 from ..rma.spans import Spans
 from .batch import Batch
 from .layout import Layout
@@ -21,6 +21,21 @@ MOST_ENTRIES = 1 << _ENTRY_BITS  # that are sorted at a time
 _VISIT_BYTES = 2048  # MPI spends as long on one more scattered span as on this many more bytes
 
 
+def _counting_sort(entries: Array, segments: Array, all_segments: int) -> tuple[Array, Array, Array]:
+    """The entries in order, the segments that have any, and where the entries of each of those start."""
+    route = Route(segments, all_segments)
+    (visited,) = route.counts.nonzero()
+    return route.arrange(entries), visited, route.starts[visited]
+
+
+def _comparison_sort(entries: Array, segments: Array, all_segments: int) -> tuple[Array, Array, Array]:
+    """The same, for few entries in a large table."""
+    tagged = np.sort(segments << _ENTRY_BITS | np.arange(len(entries)))
+    in_order = tagged >> _ENTRY_BITS
+    starts = run_starts(in_order)
+    return entries[tagged % MOST_ENTRIES], in_order[starts], starts
+
+
 class Rounds:
     """`entries` is the batch's entries in the order of their segments, and within one as given."""
 
@@ -29,27 +44,25 @@ class Rounds:
         self._batch = batch
         self._slot_bytes = 8 * layout.shape.row_words
 
-        tagged = np.empty(len(entries), np.int64)
-        kernels.key_segments(layout.c, batch.c, entries, len(entries), tagged)
-        tagged <<= _ENTRY_BITS
-        tagged |= np.arange(len(entries))
-        tagged.sort()
-        self.entries = entries[tagged & (MOST_ENTRIES - 1)]
-        self._visits = self._first_visits(tagged >> _ENTRY_BITS)
+        segments = np.empty(len(entries), np.int64)  # numbered through all ranks
+        kernels.key_segments(layout.c, batch.c, entries, len(entries), segments)
+        all_segments = layout.team.size * (layout.part.segments + 1)
+        sort = _counting_sort if all_segments <= 4 * len(entries) else _comparison_sort
+        self.entries, visited, starts = sort(entries, segments, all_segments)
+        self._visits = self._first_visits(visited, starts)
 
-    def _first_visits(self, segments: Array) -> Array:
+    def _first_visits(self, segments: Array, starts: Array) -> Array:
         layout = self._layout
-        starts = run_starts(segments)
         visits = np.zeros(len(starts), VISIT)
-        visits["owner"], visits["segment"] = np.divmod(segments[starts], layout.part.segments + 1)
+        visits["owner"], visits["segment"] = np.divmod(segments, layout.part.segments + 1)
         visits["start"] = starts
         visits["stop"][:-1] = starts[1:]
-        visits["stop"][-1:] = len(segments)
+        visits["stop"][-1:] = len(self.entries)
         visits["whole"] = visits["stop"] - starts > self._most_stretches()
 
         # Each rank begins with its own segments, so that they do not all meet at rank 0's.
         own_first = visits["owner"].searchsorted(layout.team.rank)
-        return np.roll(visits, -own_first) if 0 < own_first < len(visits) else visits
+        return take(visits, np.roll(np.arange(len(visits)), -own_first))
 
     def _most_stretches(self) -> int:
         """For more entries than this, one copy of their segment is the better way."""

@@ -19,6 +19,7 @@ from .batch import Batch, Items, TextBuffer
 from .layout import Layout
 from .locks import Locks, retrying
 from .rounds import MOST_ENTRIES
+from .single import SingleKey
 from .strings import StringWriter
 
 _SLICE = 1 << 20  # entries for one call of a kernel, during which no signal is handled
@@ -129,6 +130,10 @@ class SharedTransport(Transport):
 
 
 class MpiTransport(Transport):
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._single = None if layout.shape.has_strings else SingleKey(layout)
+
     def write(self, batch: Batch) -> None:
         if self.layout.shape.has_strings:
             write = StringWriter(self.layout, batch).write
@@ -141,12 +146,16 @@ class MpiTransport(Transport):
         remote.find(self.layout, batch, text)
 
     def find_one(self, key: bytes) -> Any:
+        if self._single is not None and self._single.try_to_find(key):
+            return self._single.found_value()
         values, found = self.find(self._one_key(key))
         if not found[0]:
             return None
         return values.words.tobytes() if values.text is None else values.text[0]
 
     def write_one(self, operation: int, key: bytes, value: bytes) -> int:
+        if self._single is not None and self._single.try_to_write(operation, key, value):
+            return self._single.outcome()
         shape = self.layout.shape
         values = Items.string_values(Ragged.of([value])) if shape.string_values else _one_row(value)
         batch = Batch(operation, self._one_key(key), values)
@@ -180,7 +189,8 @@ class MpiTransport(Transport):
                 window.sync()
             exported.append(export(layout, first, first + count, alone=True))
 
-        Locks(layout.part.window, Spans.of_words(np.full(len(segments), layout.team.rank), 8 * segments)).hold(work)
+        words = Spans.of_words(np.full(len(segments), layout.team.rank), 8 * segments)
+        Locks(layout.part.window, words, len(segments)).hold(work)
         return exported, count
 
 

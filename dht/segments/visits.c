@@ -69,6 +69,13 @@ INLINE int find_in_copy(const table_layout *layout, const segment_view *view, in
     return outcome;
 }
 
+INLINE void prefetch_entry(const entry_batch *batch, int V, int64_t i) {
+    __builtin_prefetch(words_of(&batch->keys, i));
+    __builtin_prefetch(words_of(&batch->values, i));
+    __builtin_prefetch(batch->outcomes + i);
+    if (batch->before) __builtin_prefetch(batch->before + i * V);
+}
+
 INLINE void apply_visit(const table_layout *layout, const entry_batch *batch, int K, int V, const int64_t *entries,
                         segment_visit *visit, uint64_t *copy) {
     segment_view view = view_of_copy(layout, visit, copy);
@@ -80,10 +87,7 @@ INLINE void apply_visit(const table_layout *layout, const entry_batch *batch, in
     }
     visit->reached = last_served(visit);
     for (int64_t turn = visit->start; turn < visit->reached; turn++) {
-        if (turn + AHEAD < visit->reached) {
-            __builtin_prefetch(words_of(&batch->keys, entries[turn + AHEAD]));
-            __builtin_prefetch(words_of(&batch->values, entries[turn + AHEAD]));
-        }
+        if (turn + AHEAD < visit->reached) prefetch_entry(batch, V, entries[turn + AHEAD]);
         int64_t i = entries[turn];
         entry given = entry_of(batch, V, i);
         int64_t home = locate(layout, K, given.key).home;
@@ -96,10 +100,24 @@ INLINE void apply_visit(const table_layout *layout, const entry_batch *batch, in
 }
 
 /* Sets each visit's `reached`, and its `word` to the one that it should leave behind. */
-void apply_visits(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
+void apply_visits(const table_layout *shared_layout, const entry_batch *shared_batch, const int64_t *entries,
                   segment_visit *visits, int64_t count, uint64_t *copies) {
+    /* Private copies: the compiler then knows that no store to a slot changes them. */
+    const table_layout layout = *shared_layout;
+    const entry_batch batch = *shared_batch;
     for (segment_visit *visit = visits; visit < visits + count; visit++) {
-        WITH_SHAPE(layout, apply_visit(layout, batch, K, V, entries, visit, copies));
-        copies += visit->slots * (layout->key_words + layout->value_words);
+        const segment_visit *next = visit + 1;
+        for (int64_t i = 0; next < visits + count && i < MIN(AHEAD, last_served(next) - next->start); i++)
+            prefetch_entry(&batch, layout.value_words, entries[next->start + i]);
+        WITH_SHAPE(&layout, apply_visit(&layout, &batch, K, V, entries, visit, copies));
+        copies += visit->slots * (layout.key_words + layout.value_words);
     }
+}
+
+/* The visit for a batch of one key. */
+void plan_single_visit(const table_layout *layout, const entry_batch *batch, segment_visit *visit) {
+    const int64_t only_entry = 0;
+    key_spot spot = locate(layout, layout->key_words, batch->keys.words);
+    *visit = (segment_visit){.owner = spot.owner, .segment = spot.segment, .stop = 1};
+    plan_visits(layout, batch, &only_entry, visit, 1);
 }

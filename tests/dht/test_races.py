@@ -189,6 +189,27 @@ def test_histories_fail_without_the_lock(comm, tmp):
         assert some_history_fails(comm, table, Wide(), ["replace", "replace", "setdefault"], 100, 20)
 
 
+def sees_torn_values(comm, table, calls=20):
+    """Rank 0 rewrites two wide values, and the others read them, all with hardly a pause."""
+    keys = [1, 2] * 50
+    values = Wide().make(range(len(keys)))
+    barrier(comm)
+    if comm.rank == 0:
+        for _ in range(3 * calls):
+            table.put(keys, values)
+    found = [table.find(keys)[0] for _ in range(calls if comm.rank else 0)]
+    return any(everyone(comm, [(rows != rows[:, :1]).any() for rows in found]))
+
+
+@on_ranks(3, tuning="transfer_bytes=16384")
+def test_wide_values_are_never_torn(comm, tmp):
+    from contigo.dht import HashMap
+
+    for transport in TRANSPORTS:
+        with HashMap(comm, "u8", Wide.dtype, capacity=2, transport=transport) as table:
+            assert not any(sees_torn_values(comm, table) for _ in range(5))
+
+
 @on_ranks(2)
 def test_histories_fail_without_the_version_test(comm, tmp):
     from contigo.dht import HashMap
@@ -203,9 +224,10 @@ def test_histories_fail_without_the_version_test(comm, tmp):
         read_strings(*arguments)
 
     remote.read_strings = read_strings_late
-    remote._Visitor._load_words = lambda self, visits: np.zeros(len(visits), np.int64)
+    remote._Visitor._load = lambda self, spans: np.zeros(len(spans.ranks), np.int64)
     with HashMap(comm, "u8", bytes, capacity=2, transport="mpi") as table:
-        assert some_history_fails(comm, table, Strings(), ["replace"] * 12 + ["find"], 60, 4)
+        names = ["find"] + ["replace"] * 20 * comm.rank
+        assert some_history_fails(comm, table, Strings(), names, 100 if comm.rank else 20, 4)
 
     with HashMap(comm, "u8", Wide.dtype, capacity=2) as table:
         # A reader that looks for the words in the padding behind them sees versions that never change.
@@ -215,7 +237,7 @@ def test_histories_fail_without_the_version_test(comm, tmp):
         blind._c.parts = parts = ffi.new("uint8_t *[]", [real.layout.c.parts[rank] + 32 for rank in range(2)])
         blind._c.slots_offset -= 32
         real._find = blind._find
-        assert some_history_fails(comm, table, Wide(), ["replace", "find"], 100, 20)
+        assert any(sees_torn_values(comm, table) for _ in range(300))
         del parts
 
 

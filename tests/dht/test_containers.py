@@ -232,7 +232,7 @@ def test_buffers_stay_bounded_as_ranks_are_added():
         assert depth >= 1 and frame * (ranks + depth) <= 20 << 20
 
 
-@on_ranks(2)
+@on_ranks(2, fresh=True)
 def test_objects_that_are_never_freed_do_no_harm(comm, tmp):
     import gc
 
@@ -245,3 +245,13 @@ def test_objects_that_are_never_freed_do_no_harm(comm, tmp):
     if comm.rank:
         kept.clear()
         gc.collect()
+
+
+@on_ranks(2)
+def test_a_bound_need_not_be_a_possible_key(comm, tmp):
+    from contigo.dht import SortedMap
+
+    with SortedMap(comm, "u1") as table:
+        table.insert([0, 2, 3, 255], 1)
+        assert table.range(-1, 2.5)[0].tolist() == [0, 2]
+        assert table.range(2.5, 10**30)[0].tolist() == [3, 255]
