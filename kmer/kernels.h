@@ -21,7 +21,8 @@ void masks_of_votes(const uint32_t *votes, int64_t count, uint32_t least, uint8_
 /* minimizers.c */
 typedef struct {
     int k, m;
-    int window, margin; /* a k-mer's minimizer is the least of `window` m-mers, after its first `margin` */
+    int window; /* a k-mer's minimizer is the least of so many m-mers, */
+    int margin; /* after it has skipped so many */
 } minimizer_scheme;
 void place_kmers(minimizer_scheme scheme, const uint64_t *kmers, int64_t count, int32_t ranks, int32_t *owners,
                  uint16_t *bins);

@@ -3,12 +3,13 @@
 
 /* Every k-mer in a stream of codes, as written, and where it starts. Returns how many. */
 int64_t kmers_of_codes(const uint8_t *codes, int64_t count, int k, uint64_t *kmers, int64_t *positions) {
-    int64_t found = 0, run = 0;
+    int64_t found = 0;
+    int64_t unbroken = 0; /* bases in a row, up to here */
     uint64_t kmer[MAX_WORDS] = {0};
     WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) {
         push_last(kmer, k, W, codes[i] & 3);
-        run = codes[i] & CODE_BREAK ? 0 : run + 1;
-        if (run < k) continue;
+        unbroken = codes[i] & CODE_BREAK ? 0 : unbroken + 1;
+        if (unbroken < k) continue;
         copy_words(kmers + found * W, kmer, W);
         positions[found++] = i + 1 - k;
     });
@@ -33,8 +34,9 @@ void canonical_kmers(const uint64_t *kmers, int64_t count, int k, uint64_t *cano
     WITH_WORDS(words_for(k), for (int64_t i = 0; i < count; i++) {
         uint64_t reverse[MAX_WORDS];
         reverse_complement(kmers + i * W, k, W, reverse);
-        strands[i] = smaller_strand(kmers + i * W, reverse, W, canonical + i * W) * STRAND_FLIPPED +
-                     same_words(kmers + i * W, reverse, W) * STRAND_PALINDROME;
+        bool flipped = smaller_strand(kmers + i * W, reverse, W, canonical + i * W);
+        bool is_palindrome = same_words(kmers + i * W, reverse, W);
+        strands[i] = is_palindrome ? STRAND_PALINDROME : flipped ? STRAND_FLIPPED : STRAND_SAME;
     });
 }
 
@@ -46,10 +48,11 @@ void extend_kmers(const uint64_t *kmers, const uint8_t *bases, int64_t count, in
     });
 }
 
+/* For each k-mer, a bit for each way out that has at least so many votes. */
 void masks_of_votes(const uint32_t *votes, int64_t count, uint32_t least, uint8_t *masks) {
     for (int64_t i = 0; i < count; i++) {
         uint8_t enough[VOTES];
         for (int way = 0; way < VOTES; way++) enough[way] = votes[i * VOTES + way] >= least;
-        masks[i] = (uint8_t)(load64(enough) * UINT64_C(0x0102040810204080) >> 56); /* a bit from each byte */
+        masks[i] = (uint8_t)gather_bits(load64(enough));
     }
 }

@@ -3,29 +3,47 @@
 
 enum { BLOCK = 32 }; /* k-mers that are searched side by side, in the lanes of vectors */
 
-/* The least hash among the m-mers of each k-mer's window. Complemented, a k-mer's words are its reverse
- * complement with the first base lowest, which is how the scan packs its reads. */
+/* One strand of a block of k-mers, packed as the scan packs its reads, with the first base lowest.
+ * halves[h][i] is bases 16h to 16h + 15 of k-mer i. A last row of zeros is there to be read past the end. */
+typedef struct {
+    uint32_t halves[2 * MAX_WORDS + 1][BLOCK];
+} strand;
+
+/* Complemented, the words of a k-mer are its other strand with the first base lowest. */
+INLINE void store_other_strand(const uint64_t *kmer, int words, int lane, strand *other) {
+    for (int half = 0; half < 2 * words; half++)
+        other->halves[half][lane] = (uint32_t)(~kmer[words - 1 - half / 2] >> 32 * (half % 2));
+    other->halves[2 * words][lane] = 0;
+}
+
+/* The m-mer that starts at one base, in each lane. */
+INLINE void mmers_at(const strand *bases, unsigned start, uint32_t mask, uint32_t *mmers) {
+    const uint32_t *low = bases->halves[start / 16];
+    const uint32_t *high = bases->halves[start / 16 + 1];
+    unsigned shift = 2 * (start % 16);
+    for (int lane = 0; lane < BLOCK; lane++)
+        mmers[lane] = (low[lane] >> shift | high[lane] << 1 << (31 - shift)) & mask;
+}
+
+/* The least hash among the m-mers of each k-mer's window. */
 INLINE void find_minimizers(minimizer_scheme scheme, const uint64_t *kmers, int count, int words, uint32_t *least) {
-    uint32_t strands[2][2 * MAX_WORDS + 1][BLOCK], mask = (uint32_t)low_bits(2 * scheme.m);
-    for (int i = 0; i < BLOCK; i++) {
-        const uint64_t *kmer = kmers + MIN(i, count - 1) * words;
-        uint64_t reverse[MAX_WORDS];
-        reverse_complement(kmer, scheme.k, words, reverse);
-        for (int half = 0; half < 2 * words; half++) {
-            strands[0][half][i] = (uint32_t)(~reverse[words - 1 - half / 2] >> 32 * (half % 2));
-            strands[1][half][i] = (uint32_t)(~kmer[words - 1 - half / 2] >> 32 * (half % 2));
-        }
-        strands[0][2 * words][i] = strands[1][2 * words][i] = 0;
-        least[i] = UINT32_MAX;
+    strand forward;
+    strand reverse;
+    for (int lane = 0; lane < BLOCK; lane++) {
+        const uint64_t *kmer = kmers + MIN(lane, count - 1) * words; /* spare lanes repeat the last one */
+        uint64_t turned[MAX_WORDS];
+        reverse_complement(kmer, scheme.k, words, turned);
+        store_other_strand(turned, words, lane, &forward);
+        store_other_strand(kmer, words, lane, &reverse);
+        least[lane] = UINT32_MAX;
     }
+    const uint32_t mask = (uint32_t)low_bits(2 * scheme.m);
     for (int at = scheme.margin; at < scheme.margin + scheme.window; at++) {
-        uint32_t mmers[2][BLOCK];
-        for (int strand = 0; strand < 2; strand++) {
-            unsigned start = strand ? scheme.k - scheme.m - at : at, shift = 2 * (start % 16);
-            const uint32_t *low = strands[strand][start / 16], *high = strands[strand][start / 16 + 1];
-            for (int i = 0; i < BLOCK; i++) mmers[strand][i] = (low[i] >> shift | high[i] << 1 << (31 - shift)) & mask;
-        }
-        for (int i = 0; i < BLOCK; i++) least[i] = MIN(least[i], hash_mmer(mmers[0][i], mmers[1][i]));
+        uint32_t mmers[BLOCK];
+        uint32_t mirrored[BLOCK];
+        mmers_at(&forward, at, mask, mmers);
+        mmers_at(&reverse, scheme.k - scheme.m - at, mask, mirrored);
+        for (int lane = 0; lane < BLOCK; lane++) least[lane] = MIN(least[lane], hash_mmer(mmers[lane], mirrored[lane]));
     }
 }
 
@@ -37,7 +55,8 @@ INLINE void place(minimizer_scheme scheme, const uint64_t *kmers, int64_t count,
         find_minimizers(scheme, kmers + first * W, size, W, least);
         for (int i = 0; i < size; i++) {
             uint64_t spot = spread(least[i]);
-            owners[first + i] = (int32_t)scale(spot, ranks), bins[first + i] = (uint16_t)spot;
+            owners[first + i] = (int32_t)scale(spot, ranks);
+            bins[first + i] = (uint16_t)spot;
         }
     });
 }

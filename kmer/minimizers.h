@@ -2,7 +2,8 @@
 #pragma once
 #include "kmers.h"
 
-static const uint32_t SALT = 0x2d1b54a3, MULTIPLIER = 0x9e3779b1; /* the salt keeps poly-A from being least */
+static const uint32_t SALT = 0x2d1b54a3;       /* keeps poly-A from being least */
+static const uint32_t MULTIPLIER = 0x9e3779b1; /* odd, so that different m-mers have different hashes */
 
 INLINE uint32_t hash_mmer(uint32_t forward, uint32_t reverse) { return (MIN(forward, reverse) ^ SALT) * MULTIPLIER; }
 

@@ -3,23 +3,32 @@
 
 #include <stdlib.h>
 
-enum { RECORDS_PER_BIN = 100 };
+enum {
+    RECORDS_PER_BIN = 100, /* smaller bins are taken together, since each one has its tables cleared */
+    COPY_BYTES = 32,       /* a record is copied in such steps; most need one */
+    /* How many bytes ahead to prefetch: */
+    CHUNK_AHEAD = 96,
+    FRAME_AHEAD = 1024,
+    BUCKET_AHEAD = 1536,
+};
 
 /* Appends each record of a frame to its bucket's chunk. Returns the offset of the first record whose
- * chunk has no room, or `size`. Both sides have slack for the copy's last 32 bytes. */
+ * chunk has no room, or `size`. Both sides have slack for the last step of a copy. */
 int64_t file_records(const uint8_t *frame, int64_t size, int k, int64_t *cursors, const int64_t *limits) {
     int64_t at = 0;
     while (at < size) {
         unsigned bucket = frame[at];
-        int length = filed_size(k, frame[at + 2]);
+        const uint8_t *record = frame + at + BUCKET_BYTES;
+        int length = filed_size(k, record[HEADER_AT]);
         int64_t cursor = cursors[bucket];
         if (UNLIKELY(cursor + length > limits[bucket])) break;
-        __builtin_prefetch((const void *)(cursor + 96), 1);
-        __builtin_prefetch(frame + at + 1024);
-        memcpy((void *)cursor, frame + at + 1, 32);
-        for (int i = 32; UNLIKELY(i < length); i += 32) memcpy((void *)(cursor + i), frame + at + 1 + i, 32);
+        uint8_t *filed = (uint8_t *)cursor;
+        __builtin_prefetch(filed + CHUNK_AHEAD, 1);
+        __builtin_prefetch(frame + at + FRAME_AHEAD);
+        memcpy(filed, record, COPY_BYTES);
+        for (int i = COPY_BYTES; UNLIKELY(i < length); i += COPY_BYTES) memcpy(filed + i, record + i, COPY_BYTES);
         cursors[bucket] = cursor + length;
-        at += 1 + length;
+        at += BUCKET_BYTES + length;
     }
     return at;
 }
@@ -43,42 +52,69 @@ void counter_free(counter *self) {
 /* Memory that grows and is kept from bin to bin. NULL if there is none. */
 void *reserve(scratch *space, size_t bytes) {
     if (bytes <= space->bytes && space->data) return space->data;
-    void *grown = realloc(space->data, bytes + bytes / 2 + 64);
-    if (grown) space->data = grown, space->bytes = bytes + bytes / 2 + 64;
+    size_t ample = bytes + bytes / 2 + 64;
+    void *grown = realloc(space->data, ample);
+    if (!grown) return NULL;
+    space->data = grown;
+    space->bytes = ample;
     return grown;
 }
 
-/* An empty open-addressed index for `entries` row numbers. It is sparse, so that a probe seldom repeats. */
-uint32_t *empty_index(counter *self, int64_t entries, int *shift) {
-    *shift = __builtin_clzll((uint64_t)entries * 4 + 16);
+/* The cleared index of a bin_table. NULL if there is no memory, or if row numbers would overflow. */
+uint32_t *empty_index(counter *self, int64_t entries, int shift) {
     if (entries >= INT32_MAX) return NULL;
-    size_t bytes = sizeof(uint32_t) << (64 - *shift);
-    return reserve(&self->index, bytes) ? memset(self->index.data, 0, bytes) : NULL;
+    size_t bytes = sizeof(uint32_t) << (64 - shift);
+    uint32_t *index = reserve(&self->index, bytes);
+    if (index) memset(index, 0, bytes);
+    return index;
 }
 
-/* Lists the records in a bucket's chunks, given by address, bin by bin. Small bins are taken together.
- * Returns the number of bins, each from starts[i] to starts[i + 1], or -1 if memory ran out. */
-int64_t sort_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
-                    const uint8_t ***records, int64_t *starts) {
-    int64_t bytes = 0, count = 0, bins = 0, cursors[BINS];
-    memset(starts, 0, sizeof *starts * (BINS + 1));
-    for (int64_t c = 0; c < chunk_count; c++) bytes += sizes[c];
-    const uint8_t **found = reserve(&self->found, sizeof *found * (bytes / filed_size(self->k, 1)));
+/* Lists the records of a bucket's chunks in `found`, and counts those of each bin. Returns how many, or -1. */
+INLINE int64_t find_records(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
+                            int64_t *bin_sizes) {
+    const int k = self->k;
+    int64_t bytes = 0;
+    for (int64_t chunk = 0; chunk < chunk_count; chunk++) bytes += sizes[chunk];
+    int64_t most_records = bytes / filed_size(k, 1);
+    const uint8_t **found = reserve(&self->found, sizeof *found * most_records);
     if (!found) return -1;
-    for (int64_t c = 0; c < chunk_count; c++) {
-        const uint8_t *record = (const uint8_t *)chunks[c], *end = record + sizes[c];
-        for (; record < end; record += filed_size(self->k, record[1])) {
-            __builtin_prefetch(record + 1536);
+    int64_t count = 0;
+    for (int64_t chunk = 0; chunk < chunk_count; chunk++) {
+        const uint8_t *record = (const uint8_t *)chunks[chunk];
+        const uint8_t *end = record + sizes[chunk];
+        for (; record < end; record += filed_size(k, record[HEADER_AT])) {
+            __builtin_prefetch(record + BUCKET_AHEAD);
             found[count++] = record;
-            starts[record[0] + 1]++;
+            bin_sizes[record[BIN_AT]]++;
         }
     }
-    const uint8_t **sorted = *records = reserve(&self->sorted, sizeof *sorted * (count + 8));
-    if (!sorted) return -1;
-    for (int bin = 0; bin < BINS; bin++) starts[bin + 1] += cursors[bin] = starts[bin];
-    for (int64_t i = 0; i < count; i++) sorted[cursors[found[i][0]]++] = found[i];
-    memset(sorted + count, 0, 8 * sizeof *sorted); /* read ahead, for prefetching only */
-    for (int stop = 1; stop <= BINS; stop++)
-        if (starts[stop] - starts[bins] >= RECORDS_PER_BIN || stop == BINS) starts[++bins] = starts[stop];
-    return bins;
+    return count;
+}
+
+/* A counting sort of the records in a bucket's chunks, which are given by address. False if memory ran out. */
+bool sort_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count, bin_list *bins) {
+    int64_t bin_sizes[BINS] = {0};
+    int64_t count = find_records(self, chunks, sizes, chunk_count, bin_sizes);
+    if (count < 0) return false;
+    const uint8_t **found = self->found.data;
+    const uint8_t **sorted = reserve(&self->sorted, sizeof *sorted * (count + RECORDS_AHEAD));
+    if (!sorted) return false;
+
+    int64_t cursors[BINS];
+    int64_t end = 0;
+    int64_t taken = 0; /* bins, with small ones counted together */
+    bins->starts[0] = 0;
+    for (int bin = 0; bin < BINS; bin++) {
+        cursors[bin] = end;
+        end += bin_sizes[bin];
+        if (end - bins->starts[taken] >= RECORDS_PER_BIN || bin == BINS - 1) bins->starts[++taken] = end;
+    }
+    for (int64_t i = 0; i < count; i++) {
+        unsigned bin = found[i][BIN_AT];
+        sorted[cursors[bin]++] = found[i];
+    }
+    memset(sorted + count, 0, RECORDS_AHEAD * sizeof *sorted); /* read for prefetching only */
+    bins->records = sorted;
+    bins->count = taken;
+    return true;
 }

@@ -5,152 +5,194 @@
  * not vote there. Its k-mers then enter the bin's table once, with their weights. */
 #include "bins.h"
 
-/* A merged record is a row of words: its bases with n in their top bits, its copies, and its misses.
- * A tally is a row of words too: the k-mer, its votes, and its count. */
+/* What follows the bases in the row of a merged record. */
 typedef struct {
-    uint64_t copies, misses[MISS_WORDS];
+    uint64_t copies;
+    uint64_t misses[MISS_WORDS];
 } weights;
+
+/* What follows the k-mer in its row. */
 typedef struct {
-    uint32_t votes[VOTES], count, padding;
+    uint32_t votes[VOTES];
+    uint32_t count;
+    uint32_t padding;
 } tally;
+
 enum { WEIGHT_WORDS = sizeof(weights) / 8, TALLY_WORDS = sizeof(tally) / 8 };
 
-/* Merges a bin's records. Returns the number of merged ones, or -1. */
-INLINE int64_t merge_records(counter *self, const uint8_t **records, int64_t count, int words) {
-    const size_t k = self->k, stride = words + WEIGHT_WORDS;
-    int shift;
-    uint32_t *index = empty_index(self, count, &shift);
-    uint64_t *merged = reserve(&self->merged, 8 * stride * (2 * count + 2));
-    if (!index || !merged) return -1;
-    size_t used = 0;
+/* What count_bucket is asked for. */
+typedef struct {
+    uint32_t min_count;
+    int64_t *histogram;
+    int64_t histogram_size;
+} request;
+
+/* Moves a merged record's weights to a new row outside the index, so that its own row can start again from 0. */
+INLINE void set_aside(bin_table *merged, uint64_t *row, int words) {
+    merged->used++;
+    copy_words(row_at(merged, merged->used), row, merged->stride);
+    *(weights *)(row + words) = (weights){0};
+}
+
+INLINE void read_weights(const uint8_t *record, unsigned k, unsigned n, weights *weight) {
+    const uint8_t *given = record + BITS_AT + bit_bytes(k, n);
+    uint8_t *misses = (uint8_t *)weight->misses;
+    weight->copies = given[0];
+    for (unsigned verdict = 0; verdict < 2 * n; verdict++) misses[MISS_BYTE[verdict]] = given[1 + verdict];
+}
+
+/* Merges a bin's records into a new table. Returns false if memory ran out. */
+INLINE bool merge_records(counter *self, const uint8_t **records, int64_t count, int words, bin_table *merged) {
+    const size_t k = self->k;
+    int64_t most_rows = 2 * count; /* each record may also set one aside */
+    if (!open_table(merged, self, &self->merged, words + WEIGHT_WORDS, count, most_rows)) return false;
     for (int64_t i = 0; i < count; i++) {
         const uint8_t *record = records[i];
-        __builtin_prefetch(records[i + 8]);
-        unsigned header = record[1], n = header & RUN_MASK;
+        __builtin_prefetch(records[i + RECORDS_AHEAD]);
+        unsigned header = record[HEADER_AT];
+        unsigned n = header & RUN_MASK;
         uint64_t bases[RECORD_WORDS];
         read_bases(self, record, n, words, bases);
-        uint64_t *row = find_or_add(index, shift, merged, stride, &used, bases, words);
+        uint64_t *row = find_or_add(merged, bases, words);
         weights *weight = (weights *)(row + words);
-        if (UNLIKELY(header & WEIGHTED || weight->copies == MAX_COPIES)) { /* a row apart, outside the index */
-            uint64_t *apart = merged + ++used * stride;
-            copy_words(apart, row, stride);
-            *weight = (weights){0};
+        if (UNLIKELY(header & WEIGHTED || weight->copies == MAX_COPIES)) {
+            set_aside(merged, row, words);
             if (header & WEIGHTED) {
-                const uint8_t *rest = record + 2 + bit_bytes(k, n);
-                weight->copies = rest[0];
-                for (unsigned v = 0; v < 2 * n; v++) ((uint8_t *)weight->misses)[MISS_BYTE[v]] = rest[1 + v];
+                read_weights(record, k, n, weight);
                 continue;
             }
         }
         weight->copies++;
-        add_misses(weight->misses, load_bits(record + 2, base_bits(k, n))); /* bits past the verdicts are unread */
+        uint64_t verdicts = load_bits(record + BITS_AT, base_bits(k, n));
+        add_misses(weight->misses, verdicts); /* the bits past the verdicts go to counters that are never read */
     }
-    return used;
+    return true;
 }
 
-INLINE uint32_t add_counts(uint32_t a, uint32_t b, bool may_overflow) {
-    return may_overflow ? saturating_add(a, b) : a + b;
+INLINE void add_to(uint32_t *sum, uint32_t more, bool may_overflow) {
+    *sum = may_overflow ? saturating_add(*sum, more) : *sum + more;
 }
 
-/* Adds the k-mers of the merged records to the bin's table. Returns how many are distinct, or -1. */
-INLINE int64_t tally_kmers(counter *self, int64_t merged_count, int words, int base_words, bool may_overflow) {
-    const int k = self->k;
-    const size_t stride = words + TALLY_WORDS, record_stride = base_words + WEIGHT_WORDS;
-    const uint64_t *bases = self->merged.data;
-    int64_t kmers = 0;
-    for (int64_t r = 1; r <= merged_count; r++) kmers += bases[r * record_stride + base_words - 1] >> RUN_SHIFT;
-    int shift;
-    uint32_t *index = empty_index(self, kmers, &shift);
-    uint64_t *tallies = reserve(&self->tallies, 8 * stride * (kmers + 2));
-    if (!index || !tallies) return -1;
-    size_t distinct = 0;
-    for (int64_t r = 0; r < merged_count; r++) {
-        bases += record_stride;
-        const weights *weight = (const weights *)(bases + base_words);
-        const uint8_t *misses = (const uint8_t *)weight->misses;
-        const size_t n = bases[base_words - 1] >> RUN_SHIFT;
-        const uint32_t copies = (uint32_t)weight->copies;
-        uint64_t forward[MAX_WORDS], reverse[MAX_WORDS];
-        first_kmer(bases, k, words, forward, reverse);
-        uint64_t before = ~bases[0], after = load_bits(bases, 2 * (k + 1));
-        for (const uint8_t *place = MISS_BYTE; place < MISS_BYTE + n; place++, before >>= 2, after >>= 2) {
-            uint64_t kmer[MAX_WORDS];
-            size_t turn = 4 * smaller_strand(forward, reverse, words, kmer);
-            tally *sum = (tally *)(find_or_add(index, shift, tallies, stride, &distinct, kmer, words) + words);
-            uint32_t *onward = &sum->votes[turn + (after & 3)], *back = &sum->votes[(turn ^ 4) + (before & 3)];
-            sum->count = add_counts(sum->count, copies, may_overflow);
-            *onward = add_counts(*onward, copies - misses[place[n]], may_overflow);
-            *back = add_counts(*back, copies - misses[place[0]], may_overflow);
-            push_last(forward, k, words, after & 3);
-            push_first(reverse, k, words, ~after & 3);
-        }
+/* Adds the k-mers of one merged record to the bin's table. */
+INLINE void tally_record(bin_table *tallies, const uint64_t *bases, int k, int words, int base_words,
+                         bool may_overflow) {
+    const weights *weight = (const weights *)(bases + base_words);
+    const uint8_t *misses = (const uint8_t *)weight->misses;
+    const uint32_t copies = (uint32_t)weight->copies;
+    const size_t n = run_of_key(bases, base_words);
+    kmer_cursor cursor;
+    first_kmer(&cursor, bases, k, words);
+    uint64_t before = ~bases[0]; /* the base before each k-mer, as the one that follows its other strand */
+    for (const uint8_t *miss_byte = MISS_BYTE; miss_byte < MISS_BYTE + n; miss_byte++) {
+        uint64_t kmer[MAX_WORDS];
+        bool flipped = smaller_strand(cursor.forward, cursor.reverse, words, kmer);
+        tally *sum = (tally *)(find_or_add(tallies, kmer, words) + words);
+        size_t onward = SIDE_VOTES * flipped; /* the first counter of the side that the record goes on from */
+        size_t back = onward ^ SIDE_VOTES;
+        add_to(&sum->count, copies, may_overflow);
+        add_to(&sum->votes[onward + (cursor.after & 3)], copies - misses[miss_byte[n]], may_overflow);
+        add_to(&sum->votes[back + (before & 3)], copies - misses[miss_byte[0]], may_overflow);
+        next_kmer(&cursor, k, words);
+        before >>= 2;
     }
-    return distinct;
 }
 
-/* Counts one bin, and keeps its solid k-mers in the order first seen, which is mostly the genome's. */
-INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, uint32_t min_count,
-                      int64_t *histogram, int64_t histogram_size, int words, int base_words) {
-    const int stride = words + TALLY_WORDS;
-    int64_t merged = merge_records(self, records, count, base_words);
-    if (merged < 0) return false;
-    int64_t distinct = merged < UINT32_MAX / (MAX_RUN * MAX_COPIES)
-                           ? tally_kmers(self, merged, words, base_words, false)
-                           : tally_kmers(self, merged, words, base_words, true);
-    if (distinct < 0 || !reserve(&self->results, 8 * (size_t)stride * (self->result_count + distinct))) return false;
-    const uint64_t *row = self->tallies.data;
-    uint64_t *solid = self->results.data;
-    int64_t kept = self->result_count, singles = 0;
-    for (int64_t i = 0; i < distinct; i++) {
-        row += stride;
+INLINE void tally_records(bin_table *tallies, const bin_table *merged, int k, int words, int base_words,
+                          bool may_overflow) {
+    const uint64_t *end = row_at(merged, merged->used + 1);
+    for (const uint64_t *bases = row_at(merged, 1); bases < end; bases += merged->stride)
+        tally_record(tallies, bases, k, words, base_words, may_overflow);
+}
+
+/* Books each k-mer in the histogram, and keeps the solid ones in the order first seen, which is mostly the genome's. */
+INLINE bool keep_solid(counter *self, const bin_table *tallies, request asked, int words) {
+    const size_t stride = tallies->stride;
+    int64_t kept = self->result_count;
+    uint64_t *solid = reserve(&self->results, 8 * stride * (kept + tallies->used));
+    if (!solid) return false;
+    int64_t singles = 0; /* most k-mers are, and a register is faster than one word of memory added to in a row */
+    for (size_t number = 1; number <= tallies->used; number++) {
+        const uint64_t *row = row_at(tallies, number);
         uint32_t seen = ((const tally *)(row + words))->count;
         if (seen == 1) singles++;
-        else if (seen < histogram_size) histogram[seen]++;
-        if (seen >= min_count) copy_words(solid + kept++ * stride, row, stride);
+        else if (seen < asked.histogram_size) asked.histogram[seen]++;
+        if (seen >= asked.min_count) {
+            copy_words(solid + kept * stride, row, stride);
+            kept++;
+        }
     }
-    histogram[1] += singles;
+    asked.histogram[1] += singles;
     self->result_count = kept;
     return true;
 }
 
-#define DEFINE_COUNT_BIN(name)                                                                      \
-    static bool name(counter *self, const uint8_t **records, int64_t count, uint32_t min_count,     \
-                     int64_t *histogram, int64_t size) {                                            \
-        WITH_RECORD_WORDS(self->k, return count_bin(self, records, count, min_count, histogram, size, W, R)); \
-    }
-DEFINE_COUNT_BIN(count_bin_portable)
+/* Returns false if memory ran out. */
+INLINE bool count_bin(counter *self, const uint8_t **records, int64_t count, const request *asked, int words,
+                      int base_words) {
+    bin_table merged;
+    if (!merge_records(self, records, count, base_words, &merged)) return false;
+    int64_t kmers = kmers_in(&merged, base_words);
+    bin_table tallies;
+    if (!open_table(&tallies, self, &self->tallies, words + TALLY_WORDS, kmers, kmers)) return false;
+    bool may_overflow = merged.used >= UINT32_MAX / (MAX_RUN * MAX_COPIES);
+    if (may_overflow) tally_records(&tallies, &merged, self->k, words, base_words, true);
+    else tally_records(&tallies, &merged, self->k, words, base_words, false); /* compiled without the checks */
+    return keep_solid(self, &tallies, *asked, words);
+}
+
+static bool count_bin_portable(counter *self, const uint8_t **records, int64_t count, const request *asked) {
+    WITH_RECORD_WORDS(self->k, return count_bin(self, records, count, asked, W, R));
+}
+
 #ifdef HAVE_AVX2
-AVX2 DEFINE_COUNT_BIN(count_bin_avx2)
+AVX2 static bool count_bin_avx2(counter *self, const uint8_t **records, int64_t count, const request *asked) {
+    WITH_RECORD_WORDS(self->k, return count_bin(self, records, count, asked, W, R));
+}
 #else
 #define count_bin_avx2 count_bin_portable
 #endif
 
-/* Counts the records in a bucket's chunks, given by address, and adds those that fit to the histogram.
+/* Counts the records in a bucket's chunks, given by address, and adds the counts that fit to the histogram.
  * Returns the number of solid k-mers, for take_counts, or -1 if memory ran out. */
 int64_t count_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count,
                      uint32_t min_count, int64_t *histogram, int64_t histogram_size) {
-    const uint8_t **records;
-    int64_t starts[BINS + 1], bins = sort_bucket(self, chunks, sizes, chunk_count, &records, starts);
+    const request asked = {min_count, histogram, histogram_size};
+    bin_list bins;
+    if (!sort_bucket(self, chunks, sizes, chunk_count, &bins)) return -1;
     self->result_count = 0;
-    for (int64_t bin = 0; bin < bins; bin++)
-        if (!(use_avx2 ? count_bin_avx2 : count_bin_portable)(self, records + starts[bin], starts[bin + 1] - starts[bin],
-                                                              min_count, histogram, histogram_size))
-            return -1;
-    return bins < 0 ? -1 : self->result_count;
+    for (int64_t bin = 0; bin < bins.count; bin++) {
+        const uint8_t **records = bins.records + bins.starts[bin];
+        int64_t count = bins.starts[bin + 1] - bins.starts[bin];
+        bool counted = use_avx2 ? count_bin_avx2(self, records, count, &asked)
+                                : count_bin_portable(self, records, count, &asked);
+        if (!counted) return -1;
+    }
+    return self->result_count;
 }
 
+/* The two strands of a palindrome are one, and so are its two sides. Only an even k has any. */
+INLINE void join_sides_of_palindrome(const uint64_t *kmer, int k, int words, uint32_t *votes) {
+    uint64_t reverse[MAX_WORDS];
+    reverse_complement(kmer, k, words, reverse);
+    if (LIKELY(!same_words(kmer, reverse, words))) return;
+    for (int base = 0; base < SIDE_VOTES; base++) {
+        uint32_t both = saturating_add(votes[base], votes[SIDE_VOTES + base]);
+        votes[base] = both;
+        votes[SIDE_VOTES + base] = both;
+    }
+}
+
+/* Copies the solid k-mers of the last bucket into columns. */
 void take_counts(const counter *self, uint64_t *kmers, uint32_t *counts, uint32_t *votes) {
-    WITH_WORDS(words_for(self->k), for (int64_t i = 0; i < self->result_count; i++) {
-        const uint64_t *row = (const uint64_t *)self->results.data + i * (W + TALLY_WORDS);
+    const int k = self->k;
+    const int64_t solid = self->result_count;
+    const uint64_t *rows = self->results.data;
+    WITH_WORDS(words_for(k), for (int64_t i = 0; i < solid; i++) {
+        const uint64_t *row = rows + i * (W + TALLY_WORDS);
         const tally *sum = (const tally *)(row + W);
-        uint32_t *out = votes + i * VOTES;
         copy_words(kmers + i * W, row, W);
         counts[i] = sum->count;
-        memcpy(out, sum->votes, sizeof sum->votes);
-        if (self->k % 2) continue;
-        uint64_t reverse[MAX_WORDS];
-        reverse_complement(row, self->k, W, reverse);
-        if (UNLIKELY(same_words(row, reverse, W))) /* its two strands are one, and so are its two sides */
-            for (int base = 0; base < 4; base++) out[base] = out[base + 4] = saturating_add(out[base], out[base + 4]);
+        memcpy(votes + i * VOTES, sum->votes, sizeof sum->votes);
+        if (k % 2 == 0) join_sides_of_palindrome(row, k, W, votes + i * VOTES);
     });
 }

@@ -30,5 +30,6 @@ int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, 
 void take_pairs(const counter *self, int64_t *pairs);
 
 /* tally.c */
+enum { TALLY_FIELD_MAX = 127, TALLY_VALUE_WORDS = 5 };
 int64_t tally_codes(const uint8_t *codes, int64_t count, int k, uint64_t *rows);
 void add_tallies(const uint64_t *rows, const int64_t *found, int64_t count, int k, uint64_t *slots);

@@ -7,79 +7,115 @@
 /* What follows the key in the row of a merged record, and in that of a k-mer. */
 typedef struct {
     uint64_t count;
-    int64_t read;
+    int64_t read; /* the one that stands for them */
 } holders;
 enum { HOLDER_WORDS = sizeof(holders) / 8 };
 
+/* The counts with which a k-mer connects reads. */
+typedef struct {
+    uint64_t least, most;
+} count_range;
+
 INLINE int64_t read_of(const uint8_t *record, unsigned k) {
-    return load64(record + 2 + bit_bytes(k, record[1] & RUN_MASK)) & low_bits(8 * NUMBER_BYTES);
+    return load64(record + BITS_AT + bit_bytes(k, run_of(record))) & low_bits(8 * NUMBER_BYTES);
 }
 
-INLINE void add_holders(uint64_t *values, holders more) {
-    holders *sum = (holders *)values;
-    *sum = (holders){sum->count + more.count, sum->count ? sum->read : more.read};
+/* Adds to the holders of a key, and returns them. */
+INLINE holders *add_holders(bin_table *table, const uint64_t *key, int words, holders more) {
+    holders *sum = (holders *)(find_or_add(table, key, words) + words);
+    sum->read = sum->count ? sum->read : more.read;
+    sum->count += more.count;
+    return sum;
 }
 
-INLINE bool pair_bin(counter *self, const uint8_t **records, int64_t count, uint64_t least, uint64_t most, int words,
+/* Step 1. `places` gets the holders of each record. */
+INLINE void merge_records(const counter *self, int k, const uint8_t **records, int64_t count, int base_words,
+                          bin_table *merged, holders **places) {
+    for (int64_t i = 0; i < count; i++) {
+        __builtin_prefetch(records[i + RECORDS_AHEAD]);
+        uint64_t bases[RECORD_WORDS];
+        read_bases(self, records[i], run_of(records[i]), base_words, bases);
+        holders own = {1, read_of(records[i], k)};
+        places[i] = add_holders(merged, bases, base_words, own);
+    }
+}
+
+/* Step 2. `places` gets the holders of each k-mer of each merged record. */
+INLINE void tally_records(const bin_table *merged, int k, int words, int base_words, bin_table *tallies,
+                          holders **places) {
+    for (size_t number = 1; number <= merged->used; number++) {
+        const uint64_t *bases = row_at(merged, number);
+        const holders own = *(const holders *)(bases + base_words);
+        kmer_cursor cursor;
+        first_kmer(&cursor, bases, k, words);
+        for (size_t left = run_of_key(bases, base_words); left; left--) {
+            uint64_t kmer[MAX_WORDS];
+            smaller_strand(cursor.forward, cursor.reverse, words, kmer);
+            *places++ = add_holders(tallies, kmer, words, own);
+            next_kmer(&cursor, k, words);
+        }
+    }
+}
+
+/* Step 3: pairs each merged record's read with those that stand for its k-mers. Returns where the pairs end.
+ * A merged record none of whose k-mers connects has its count cleared. */
+INLINE int64_t *pair_merged(const bin_table *merged, int base_words, holders **places, count_range range,
+                            int64_t *pair) {
+    for (size_t number = 1; number <= merged->used; number++) {
+        uint64_t *bases = row_at(merged, number);
+        holders *own = (holders *)(bases + base_words);
+        const int64_t read = own->read;
+        int64_t latest = read; /* neighbouring k-mers mostly give the same pair */
+        bool connects = false;
+        for (size_t left = run_of_key(bases, base_words); left; left--) {
+            const holders *all = *places++;
+            if (all->count < range.least || all->count > range.most) continue;
+            connects = true;
+            if (all->read == latest || all->read == read) continue;
+            latest = all->read;
+            pair[0] = read;
+            pair[1] = latest;
+            pair += 2;
+        }
+        if (!connects) own->count = 0;
+    }
+    return pair;
+}
+
+/* Step 4: pairs each record's read with the one that stands for it. Returns where the pairs end. */
+INLINE int64_t *pair_records(const uint8_t **records, int64_t count, int k, holders **places, int64_t *pair) {
+    for (int64_t i = 0; i < count; i++) {
+        pair[0] = read_of(records[i], k);
+        pair[1] = places[i]->read;
+        bool is_needed = places[i]->count && pair[0] != pair[1];
+        pair += is_needed ? 2 : 0; /* or else it is overwritten, which is cheaper than a branch */
+    }
+    return pair;
+}
+
+/* Returns false if memory ran out. */
+INLINE bool pair_bin(counter *self, const uint8_t **records, int64_t count, count_range range, int words,
                      int base_words) {
     const int k = self->k;
-    const size_t stride = words + HOLDER_WORDS, record_stride = base_words + HOLDER_WORDS;
-    int shift;
-    uint32_t *index = empty_index(self, count, &shift);
-    uint64_t *merged = reserve(&self->merged, 8 * record_stride * (count + 2));
-    const uint64_t **places = reserve(&self->places, sizeof *places * count * (1 + MAX_RUN));
-    if (!index || !merged || !places) return false;
-    size_t used = 0, distinct = 0, kmers = 0;
-    for (int64_t i = 0; i < count; i++) { /* `places` has each record's row, and then each merged k-mer's */
-        __builtin_prefetch(records[i + 8]);
-        uint64_t bases[RECORD_WORDS];
-        read_bases(self, records[i], records[i][1] & RUN_MASK, base_words, bases);
-        uint64_t *row = find_or_add(index, shift, merged, record_stride, &used, bases, base_words) + base_words;
-        add_holders(row, (holders){1, read_of(records[i], k)});
-        places[i] = row;
-    }
-    for (size_t r = 1; r <= used; r++) kmers += merged[r * record_stride + base_words - 1] >> RUN_SHIFT;
+    holders **record_places = reserve(&self->places, sizeof *record_places * count * (1 + MAX_RUN));
+    if (!record_places) return false;
+    holders **kmer_places = record_places + count;
 
-    index = empty_index(self, kmers, &shift);
-    uint64_t *tallies = reserve(&self->tallies, 8 * stride * (kmers + 2));
+    bin_table merged;
+    if (!open_table(&merged, self, &self->merged, base_words + HOLDER_WORDS, count, count)) return false;
+    merge_records(self, k, records, count, base_words, &merged, record_places);
+
+    int64_t kmers = kmers_in(&merged, base_words);
+    bin_table tallies;
+    if (!open_table(&tallies, self, &self->tallies, words + HOLDER_WORDS, kmers, kmers)) return false;
+    tally_records(&merged, k, words, base_words, &tallies, kmer_places);
+
     int64_t *pairs = reserve(&self->results, 2 * sizeof *pairs * (self->result_count + kmers + count));
-    if (!index || !tallies || !pairs) return false;
-    const uint64_t **place = places + count;
-    for (size_t r = 1; r <= used; r++) {
-        const uint64_t *bases = merged + r * record_stride;
-        uint64_t forward[MAX_WORDS], reverse[MAX_WORDS], kmer[MAX_WORDS], after = load_bits(bases, 2 * (k + 1));
-        first_kmer(bases, k, words, forward, reverse);
-        for (size_t left = bases[base_words - 1] >> RUN_SHIFT; left; left--, after >>= 2) {
-            smaller_strand(forward, reverse, words, kmer);
-            uint64_t *row = find_or_add(index, shift, tallies, stride, &distinct, kmer, words) + words;
-            add_holders(row, *(const holders *)(bases + base_words));
-            *place++ = row;
-            push_last(forward, k, words, after & 3);
-            push_first(reverse, k, words, ~after & 3);
-        }
-    }
-
-    int64_t *pair = pairs + 2 * self->result_count;
-    place = places + count;
-    for (size_t r = 1; r <= used; r++) { /* from here on, a merged record's count says whether it connects */
-        uint64_t *bases = merged + r * record_stride;
-        holders *own = (holders *)(bases + base_words);
-        int64_t latest = own->read;
-        own->count = 0;
-        for (size_t left = bases[base_words - 1] >> RUN_SHIFT; left; left--) {
-            const holders *all = (const holders *)*place++;
-            if (all->count < least || all->count > most) continue;
-            own->count = 1;
-            if (all->read == latest || all->read == own->read) continue;
-            *pair++ = own->read, *pair++ = latest = all->read;
-        }
-    }
-    for (int64_t i = 0; i < count; i++) {
-        const holders *all = (const holders *)places[i];
-        pair[0] = read_of(records[i], k), pair[1] = all->read;
-        pair += 2 * (all->count && pair[0] != pair[1]);
-    }
-    self->result_count = (pair - pairs) / 2;
+    if (!pairs) return false;
+    int64_t *end = pairs + 2 * self->result_count;
+    end = pair_merged(&merged, base_words, kmer_places, range, end);
+    end = pair_records(records, count, k, record_places, end);
+    self->result_count = (end - pairs) / 2;
     return true;
 }
 
@@ -87,14 +123,18 @@ INLINE bool pair_bin(counter *self, const uint8_t **records, int64_t count, uint
  * Returns the number of pairs, for take_pairs, or -1 if memory ran out. */
 int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count, uint64_t least,
                     uint64_t most) {
-    const uint8_t **records;
-    int64_t starts[BINS + 1], bins = sort_bucket(self, chunks, sizes, chunk_count, &records, starts);
+    const count_range range = {least, most};
+    bin_list bins;
+    if (!sort_bucket(self, chunks, sizes, chunk_count, &bins)) return -1;
     self->result_count = 0;
-    for (int64_t bin = 0; bin < bins; bin++) {
-        int64_t count = starts[bin + 1] - starts[bin];
-        WITH_RECORD_WORDS(self->k, if (!pair_bin(self, records + starts[bin], count, least, most, W, R)) return -1);
+    for (int64_t bin = 0; bin < bins.count; bin++) {
+        const uint8_t **records = bins.records + bins.starts[bin];
+        int64_t count = bins.starts[bin + 1] - bins.starts[bin];
+        bool paired;
+        WITH_RECORD_WORDS(self->k, paired = pair_bin(self, records, count, range, W, R));
+        if (!paired) return -1;
     }
-    return bins < 0 ? -1 : self->result_count;
+    return self->result_count;
 }
 
 void take_pairs(const counter *self, int64_t *pairs) {

@@ -6,45 +6,70 @@
 #include "../kmers.h"
 #include "kernels.h"
 
-enum { FIELD_BITS = 7, FIELD_MAX = 127, RECENT = 4096, VALUE_WORDS = 5 };
+enum {
+    FIELD_BITS = 7,
+    RECENT = 4096,   /* k-mers that the sender remembers */
+    ROWS_AHEAD = 16, /* how far the owner prefetches */
+};
 
+/* One vote in the field of a way out, or none if the base may not vote. */
 INLINE uint64_t vote(uint8_t code, unsigned way) {
-    return (uint64_t)!(code & (CODE_BREAK | CODE_LOW_QUALITY)) << FIELD_BITS * (1 + way);
+    bool votes = !(code & (CODE_BREAK | CODE_LOW_QUALITY));
+    return (uint64_t)votes << FIELD_BITS * (1 + way);
+}
+
+/* The fields of one occurrence, from the codes on its two sides. */
+INLINE uint64_t fields_of(uint8_t before, uint8_t after, bool flipped) {
+    unsigned onward = SIDE_VOTES * flipped;
+    unsigned back = onward ^ SIDE_VOTES;
+    return 1 + vote(after, onward + (after & 3)) + vote(before, back + (~before & 3));
+}
+
+INLINE int64_t tally_kmers(const uint8_t *codes, int64_t count, int k, int words, uint64_t *rows) {
+    int64_t recent[RECENT] = {0}; /* by hash: the latest row */
+    uint64_t forward[MAX_WORDS] = {0};
+    uint64_t reverse[MAX_WORDS] = {0};
+    int64_t used = 0;
+    int64_t unbroken = 0; /* bases in a row, up to here */
+    for (int64_t i = 1; i < count - 1; i++) {
+        push_last(forward, k, words, codes[i] & 3);
+        push_first(reverse, k, words, ~codes[i] & 3);
+        unbroken = codes[i] & CODE_BREAK ? 0 : unbroken + 1;
+        if (unbroken < k) continue;
+
+        uint64_t *row = rows + used * (words + 1);
+        bool flipped = smaller_strand(forward, reverse, words, row);
+        row[words] = fields_of(codes[i - k], codes[i + 1], flipped);
+
+        int64_t *latest = &recent[hash_words(row, words) % RECENT];
+        uint64_t *earlier = rows + *latest * (words + 1);
+        bool is_repeated = earlier != row && same_words(earlier, row, words);
+        if (is_repeated && (earlier[words] & TALLY_FIELD_MAX) < TALLY_FIELD_MAX) earlier[words] += row[words];
+        else *latest = used++;
+    }
+    return used;
 }
 
 /* A row for each k-mer that has a code on both sides. A k-mer that was seen a moment ago is added to its
  * earlier row, so very frequent ones cost their owner little. Returns the number of rows. */
 int64_t tally_codes(const uint8_t *codes, int64_t count, int k, uint64_t *rows) {
-    int64_t used = 0, run = 0, recent[RECENT] = {0};
-    uint64_t forward[MAX_WORDS] = {0}, reverse[MAX_WORDS] = {0};
-    WITH_WORDS(words_for(k), for (int64_t i = 1; i < count - 1; i++) {
-        push_last(forward, k, W, codes[i] & 3);
-        push_first(reverse, k, W, ~codes[i] & 3);
-        run = codes[i] & CODE_BREAK ? 0 : run + 1;
-        if (run < k) continue;
-        uint64_t *row = rows + used * (W + 1);
-        unsigned turn = 4 * smaller_strand(forward, reverse, W, row);
-        uint8_t after = codes[i + 1], before = codes[i - k];
-        row[W] = 1 + vote(after, turn + (after & 3)) + vote(before, (turn ^ 4) + (~before & 3));
-        int64_t *latest = &recent[hash_words(row, W) % RECENT];
-        uint64_t *earlier = rows + *latest * (W + 1);
-        if (earlier != row && same_words(earlier, row, W) && (earlier[W] & FIELD_MAX) < FIELD_MAX) earlier[W] += row[W];
-        else *latest = used++;
-    });
-    return used;
+    WITH_WORDS(words_for(k), return tally_kmers(codes, count, k, W, rows));
 }
 
 /* Adds each row to the slot where its k-mer was found, if it was. */
 void add_tallies(const uint64_t *rows, const int64_t *found, int64_t count, int k, uint64_t *slots) {
-    int words = words_for(k);
+    const int words = words_for(k);
+    const int slot_words = words + TALLY_VALUE_WORDS;
     for (int64_t i = 0; i < count; i++) {
-        if (i + 16 < count && found[i + 16] >= 0)
-            __builtin_prefetch(slots + (found[i + 16] + 1) * (words + VALUE_WORDS) - 2);
+        if (i + ROWS_AHEAD < count && found[i + ROWS_AHEAD] >= 0) {
+            const uint64_t *slot_end = slots + (found[i + ROWS_AHEAD] + 1) * slot_words;
+            __builtin_prefetch(slot_end - 2); /* finding the slot has brought its start into cache */
+        }
         if (found[i] < 0) continue;
         uint64_t fields = rows[i * (words + 1) + words];
-        uint32_t *sums = (uint32_t *)(slots + found[i] * (words + VALUE_WORDS) + words);
-        sums[VOTES] = saturating_add(sums[VOTES], fields & FIELD_MAX);
+        uint32_t *sums = (uint32_t *)(slots + found[i] * slot_words + words);
+        sums[VOTES] = saturating_add(sums[VOTES], fields & TALLY_FIELD_MAX);
         for (int way = 0; way < VOTES; way++)
-            sums[way] = saturating_add(sums[way], fields >> FIELD_BITS * (1 + way) & FIELD_MAX);
+            sums[way] = saturating_add(sums[way], fields >> FIELD_BITS * (1 + way) & TALLY_FIELD_MAX);
     }
 }

@@ -1,0 +1,36 @@
+/* All copies of a tandem repeat share one minimizer, and would swamp its owner. So the sender combines them:
+ * the first goes as it is, and the following ones wait in a small cache, to go as one weighted record. */
+#include "sending.h"
+
+bool send_copies(repeat *entry, buffers *out, int k) {
+    if (!entry->copies) return true;
+    uint8_t *weights = append(out, k, record_words(k), &entry->kmers, WEIGHTED);
+    if (!weights) return false;
+    weights[0] = (uint8_t)entry->copies;
+    const uint8_t *misses = (const uint8_t *)entry->misses;
+    for (unsigned verdict = 0; verdict < 2 * entry->kmers.n; verdict++)
+        weights[1 + verdict] = misses[MISS_BYTE[verdict]];
+    entry->copies = 0;
+    memset(entry->misses, 0, sizeof entry->misses);
+    return true;
+}
+
+bool send_repeat(repeat *cache, buffers *out, int k, const super_kmer *kmers) {
+    const int words = record_words(k);
+    uint64_t bases[RECORD_WORDS];
+    for (int i = 0; i < words; i++) bases[i] = kmers->bases[i] & word_mask(base_bits(k, kmers->n), i);
+    repeat *entry = &cache[(hash_words(bases, words) + kmers->n) % CACHED_REPEATS];
+
+    if (entry->kmers.n == kmers->n && same_words(entry->kmers.bases, bases, words)) {
+        if (entry->copies == MAX_COPIES && !send_copies(entry, out, k)) return false;
+        entry->copies++;
+        add_misses(entry->misses, kmers->verdicts);
+        return true;
+    }
+    if (!send_copies(entry, out, k)) return false; /* of the one that is evicted */
+    if (!append(out, k, words, kmers, 0)) return false;
+    entry->kmers.minimizer = kmers->minimizer;
+    entry->kmers.n = kmers->n;
+    copy_words(entry->kmers.bases, bases, words);
+    return true;
+}

@@ -1,0 +1,58 @@
+/* How the scan appends a super-k-mer to its owner's aggregation buffer. */
+#pragma once
+#include "../minimizers.h"
+#include "records.h"
+
+/* A record before it is laid out in bytes. */
+typedef struct {
+    uint32_t minimizer;
+    unsigned n;
+    uint64_t bases[RECORD_WORDS]; /* the bits past the last base are arbitrary */
+    uint64_t verdicts;
+} super_kmer;
+
+typedef struct {
+    int64_t *cursors;      /* by owner: the address of the next record */
+    const int64_t *limits; /* by owner: the address of the buffer's end */
+    int32_t ranks;
+    int32_t full; /* the owner whose buffer had no room, or NONE_FULL */
+} buffers;
+enum { NONE_FULL = -1 };
+
+/* Appends a record's header and bits, of whose bases `words` are copied. `kind` is 0, WEIGHTED or NUMBERED.
+ * Returns where the bits end, or NULL if the buffer has no room. The buffer has slack for whole words. */
+INLINE uint8_t *append(buffers *out, int k, int words, const super_kmer *kmers, unsigned kind) {
+    size_t n = kmers->n & RUN_MASK;
+    unsigned header = n | kind;
+    uint64_t place = spread(kmers->minimizer);
+    int32_t owner = (int32_t)scale(place, out->ranks);
+    int64_t start = out->cursors[owner];
+    int64_t stop = start + BUCKET_BYTES + filed_size(k, header);
+    if (UNLIKELY(stop > out->limits[owner])) {
+        out->full = owner;
+        return NULL;
+    }
+    out->cursors[owner] = stop;
+
+    uint8_t *record = (uint8_t *)start;
+    uint64_t bucket_and_bin = place & 0xffff;
+    store64(record, bucket_and_bin | header << 16);
+    uint8_t *bits = record + BUCKET_BYTES + BITS_AT;
+    for (int i = 0; i < words; i++) store64(bits + 8 * i, kmers->bases[i]);
+    size_t used = base_bits(k, n);
+    uint64_t last_bases = bits[used / 8] & low_bits(used % 8); /* those that share a byte with the verdicts */
+    store64(bits + used / 8, last_bases | kmers->verdicts << used % 8);
+    return bits + bit_bytes(k, n);
+}
+
+/* A super-k-mer from a tandem repeat, and the copies of it that have not been sent. */
+typedef struct {
+    super_kmer kmers; /* with nothing past its last base, and no verdicts */
+    uint64_t misses[MISS_WORDS];
+    unsigned copies;
+} repeat;
+enum { CACHED_REPEATS = 4096 };
+
+/* repeats.c. Both return false if a buffer has no room, and can then be called again. */
+bool send_repeat(repeat *cache, buffers *out, int k, const super_kmer *kmers);
+bool send_copies(repeat *entry, buffers *out, int k);
