@@ -36,7 +36,7 @@ void canonical_kmers(const uint64_t *kmers, int64_t count, int k, uint64_t *cano
         reverse_complement(kmers + i * W, k, W, reverse);
         bool flipped = smaller_strand(kmers + i * W, reverse, W, canonical + i * W);
         bool is_palindrome = same_words(kmers + i * W, reverse, W);
-        strands[i] = is_palindrome ? STRAND_PALINDROME : flipped ? STRAND_FLIPPED : STRAND_SAME;
+        strands[i] = (flipped ? STRAND_FLIPPED : STRAND_SAME) | (is_palindrome ? STRAND_PALINDROME : STRAND_SAME);
     });
 }
 

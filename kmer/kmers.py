@@ -10,11 +10,15 @@ from ..dht.local.routing import Ragged, take
 from ..dht.local.slots import hash_owners
 from ..errors import UsageError
 
-SMALLEST_K, LARGEST_K = 3, 255
+SMALLEST_K = 3
+LARGEST_K = 255
 LARGEST_COUNT = 2**32 - 1
 LETTERS = np.frombuffer(b"ACGT", np.uint8)
 _BASES = b"ACGTUacgtu"
-FLIPPED, PALINDROME = kernels.STRAND_FLIPPED, kernels.STRAND_PALINDROME
+FLIPPED = kernels.STRAND_FLIPPED
+PALINDROME = kernels.STRAND_PALINDROME
+VOTES = 8  # a k-mer's ways out: four bases on each of two sides
+_LONGEST_QUOTE = 300  # letters of a bad k-mer in a message: a little more than any good one has
 
 
 def check_k(k: int) -> None:
@@ -32,7 +36,8 @@ def empty(count: int, k: int) -> Array:
 
 def from_codes(codes: Array, k: int) -> tuple[Array, Array]:
     """Every k-mer of a stream of codes, as written, and the position of its first base."""
-    kmers, positions = empty(len(codes), k), np.empty(len(codes), np.int64)
+    kmers = empty(len(codes), k)
+    positions = np.empty(len(codes), np.int64)
     count = kernels.kmers_of_codes(codes, len(codes), k, kmers, positions)
     return kmers[:count], positions[:count]
 
@@ -47,10 +52,12 @@ def from_text(text: Array, starts: Array, k: int) -> Array:
 def parse(text: Ragged, k: int) -> Array:
     """K-mers that a user gave, checked."""
     wrong = np.flatnonzero(text.lengths != k)
-    if not len(wrong) and text.data.tobytes().translate(None, _BASES):
+    other_letters = text.data.tobytes().translate(None, _BASES)  # much faster than finding where they are
+    if other_letters and not len(wrong):
         wrong = np.flatnonzero(~np.isin(text.data, list(_BASES))) // k
     if len(wrong):
-        raise UsageError(f"{text[wrong[0]][:300].decode(errors='replace')!r} is not {k} letters from A, C, G and T")
+        quoted = text[wrong[0]][:_LONGEST_QUOTE].decode(errors="replace")
+        raise UsageError(f"{quoted!r} is not {k} letters from A, C, G and T")
     return from_text(text.data, text.offsets[:-1], k)
 
 
@@ -74,14 +81,16 @@ def reverse_complement(kmers: Array, k: int) -> Array:
 
 def canonical(kmers: Array, k: int) -> tuple[Array, Array]:
     """Each k-mer's canonical form, and how it relates to the k-mer: 0, FLIPPED or PALINDROME."""
-    result, strands = empty(len(kmers), k), np.empty(len(kmers), np.uint8)
+    result = empty(len(kmers), k)
+    strands = np.empty(len(kmers), np.uint8)
     kernels.canonical_kmers(np.ascontiguousarray(kmers), len(kmers), k, result, strands)
     return result, strands
 
 
 def not_canonical(kmers: Array, k: int) -> Array:
     """The indices of the k-mers whose reverse complement is smaller."""
-    return np.flatnonzero(canonical(kmers, k)[1] == FLIPPED)
+    _, strands = canonical(kmers, k)
+    return np.flatnonzero(strands == FLIPPED)
 
 
 def extend(kmers: Array, bases: Array, k: int) -> Array:
@@ -92,6 +101,7 @@ def extend(kmers: Array, bases: Array, k: int) -> Array:
 
 
 def other_strand(masks: Array) -> Array:
+    """Masks with their two sides swapped."""
     return masks << 4 | masks >> 4
 
 
@@ -118,11 +128,14 @@ class Counts:
 
     @classmethod
     def none(cls, k: int) -> "Counts":
-        return cls(empty(0, k), np.empty(0, np.uint32), np.empty((0, 8), np.uint32))
+        return cls(empty(0, k), np.empty(0, np.uint32), np.empty((0, VOTES), np.uint32))
 
     @classmethod
     def concatenate(cls, parts: list["Counts"]) -> "Counts":
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("kmers", "counts", "votes")))
+        kmers = np.concatenate([part.kmers for part in parts])
+        counts = np.concatenate([part.counts for part in parts])
+        votes = np.concatenate([part.votes for part in parts])
+        return cls(kmers, counts, votes)
 
     def masks(self, least_votes: int) -> Array:
         masks = np.empty(len(self), np.uint8)
@@ -140,7 +153,7 @@ class Minimizers:
 
     k: int
     m: int
-    margin: int
+    margin: int  # the m-mers that are skipped at each end
 
     _LONGEST_WINDOW = 27  # MAX_RUN in records.h
     _MANY_RANKS = 64
@@ -148,16 +161,21 @@ class Minimizers:
     @classmethod
     def choose(cls, k: int, ranks: int) -> "Minimizers":
         """11-mers make long runs; 13-mers are numerous enough to spread evenly over thousands of ranks."""
-        m = min(13 if ranks > cls._MANY_RANKS else 11, k - k // 3)
-        return cls(k, m, margin=max(0, -(-(k - m + 1 - cls._LONGEST_WINDOW) // 2)))
+        wanted = 13 if ranks > cls._MANY_RANKS else 11
+        m = min(wanted, k - k // 3)  # even a short k-mer needs several m-mers, or it would share none
+        too_many = max(0, k - m + 1 - cls._LONGEST_WINDOW)
+        return cls(k, m, margin=(too_many + 1) // 2)
 
     @property
     def scheme(self) -> tuple[int, int, int, int]:
-        return self.k, self.m, self.k - self.m + 1 - 2 * self.margin, self.margin
+        """The fields of the kernels' `minimizer_scheme`."""
+        window = self.k - self.m + 1 - 2 * self.margin
+        return self.k, self.m, window, self.margin
 
     def place(self, kmers: Array, ranks: int) -> tuple[Array, Array]:
         """Each k-mer's owner, and its bin there."""
-        owners, bins = np.empty(len(kmers), np.int32), np.empty(len(kmers), np.uint16)
+        owners = np.empty(len(kmers), np.int32)
+        bins = np.empty(len(kmers), np.uint16)
         kernels.place_kmers(self.scheme, np.ascontiguousarray(kmers), len(kmers), ranks, owners, bins)
         return owners, bins
 

@@ -9,11 +9,9 @@ typedef struct {
     uint32_t halves[2 * MAX_WORDS + 1][BLOCK];
 } strand;
 
-/* Complemented, the words of a k-mer are its other strand with the first base lowest. */
-INLINE void store_other_strand(const uint64_t *kmer, int words, int lane, strand *other) {
-    for (int half = 0; half < 2 * words; half++)
-        other->halves[half][lane] = (uint32_t)(~kmer[words - 1 - half / 2] >> 32 * (half % 2));
-    other->halves[2 * words][lane] = 0;
+/* Complemented, the words of a k-mer are its other strand with the first base lowest. This is 16 bases of that. */
+INLINE uint32_t half_of_other_strand(const uint64_t *kmer, int words, int half) {
+    return (uint32_t)(~kmer[words - 1 - half / 2] >> 32 * (half % 2));
 }
 
 /* The m-mer that starts at one base, in each lane. */
@@ -33,8 +31,12 @@ INLINE void find_minimizers(minimizer_scheme scheme, const uint64_t *kmers, int 
         const uint64_t *kmer = kmers + MIN(lane, count - 1) * words; /* spare lanes repeat the last one */
         uint64_t turned[MAX_WORDS];
         reverse_complement(kmer, scheme.k, words, turned);
-        store_other_strand(turned, words, lane, &forward);
-        store_other_strand(kmer, words, lane, &reverse);
+        for (int half = 0; half < 2 * words; half++) {
+            forward.halves[half][lane] = half_of_other_strand(turned, words, half);
+            reverse.halves[half][lane] = half_of_other_strand(kmer, words, half);
+        }
+        forward.halves[2 * words][lane] = 0;
+        reverse.halves[2 * words][lane] = 0;
         least[lane] = UINT32_MAX;
     }
     const uint32_t mask = (uint32_t)low_bits(2 * scheme.m);

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..dht.run.job import JobOptions
 from ..dht.run.memory import parse_size
+from ..dht.run.options import JobOptions
 from ..dht.store.paths import PathLike
 from ..errors import UsageError
 from .kmers import LARGEST_COUNT, check_k

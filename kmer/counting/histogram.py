@@ -35,14 +35,6 @@ class Histogram:
                 histogram.high[count] += distinct
         return histogram
 
-    @classmethod
-    def over(cls, low: "Histogram | Array") -> "Histogram":
-        if isinstance(low, Histogram):
-            return low
-        histogram = cls()
-        histogram.low = low[:HIGH_COUNT]
-        return histogram
-
     def add(self, counts: Array) -> None:
         """Book one k-mer for each of these counts."""
         low = np.bincount(counts[counts < HIGH_COUNT].astype(np.int64))
@@ -98,16 +90,6 @@ class Histogram:
         image = BytesIO()
         figure.savefig(image, format=format, dpi=150)
         return image.getvalue()
-
-
-def empty() -> Array:
-    return np.zeros(HIGH_COUNT + 1, np.int64)
-
-
-def valley(histogram: Array) -> int:
-    count = 1 + int(np.argmax(histogram[1:-1] <= histogram[2:]))
-    occurrences = histogram * np.arange(len(histogram))
-    return count if occurrences[count:].sum() >= 0.1 * occurrences.sum() else 1
 
 
 def _sum_of(parts: list[Counter[int]]) -> Counter[int]:

@@ -10,7 +10,8 @@ from ..kmers import Minimizers
 from ..reads.parse import END
 from ..reads.reader import Reader
 from ..reads.sources import Piece
-from .bins import Buckets, Scan
+from .bins import Scan
+from .buckets import Buckets
 
 _NO_LIMIT = 2**64 - 1
 

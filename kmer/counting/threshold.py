@@ -111,7 +111,9 @@ def _cuts(counts: Array, distinct: Array, k: int) -> list["_Cut"]:
     falls = heights[1:] < heights[:-1]  # from each band to the next
     has_fallen = np.append(True, falls[:-1])
     dips = np.flatnonzero(has_fallen & ~falls & (shares_above[:-1] >= _LEAST_SHARE))
-    return [_Cut(counts, distinct, k, starts[dip], _is_ripple(heights * widths[dip], dip, dips, k)) for dip in dips]
+    return [
+        _Cut(counts, distinct, k, starts[dip], _is_ripple(heights * widths[dip], dip, dips, k)) for dip in dips.tolist()
+    ]
 
 
 def _is_ripple(sizes: Array, dip: int, dips: Array, k: int) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...dht.local import text
+from ...dht.local.native import Array
 from ...dht.local.routing import slices
 from ...dht.rma.mpi import MPI
 from ...dht.rma.sort import sample_sort
@@ -16,12 +17,13 @@ from ...dht.store.files import write_in_order
 from ...dht.store.paths import PathLike, check_parquet_name, format_of, is_stream
 from ...errors import UsageError
 from .. import kmers
-from ..counting import histogram
+from ..counting.histogram import PLOT_FORMATS
 from ..options import CountOptions, check_choice, checked_options
 from . import ufx
 from .solids import Solids, Votes
 
 _SORT_COPIES = 5  # of its rows that the sample sort holds at its peak
+_LINES_PER_STEP = 1 << 15  # their text stays in cache
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,50 +61,66 @@ def count(
 def _write_parquet(job: Job, solids: Solids, output: PathLike, as_text: bool) -> None:
     def details() -> dict[str, Any]:
         job.results.update(solids.results())
-        known = {name: getattr(solids, name) for name in ("min_count", "min_quality", "has_qualities", "totals")}
-        return {**known, "histogram": histogram.Histogram.over(solids.histogram).pairs()}
+        return {
+            "min_count": solids.min_count,
+            "min_quality": solids.min_quality,
+            "has_qualities": solids.has_qualities,
+            "totals": solids.totals,
+            "histogram": solids.histogram.pairs(),
+        }
 
     with job.team.meter.stage("count"):
         from .parquet_counts import write_counts
 
-        write_counts(job.team, output, solids.k, (part for part, _ in solids.parts()), as_text, details)
+        parts = (part for part, _ in solids.parts())
+        write_counts(job.team, output, solids.k, parts, as_text, details)
 
 
 def _write_text(job: Job, solids: Solids, output: PathLike, format: str) -> None:
     """Sorted by k-mer, so that the bytes depend on nothing but the k-mers."""
-    team, k, words = job.team, solids.k, kmers.words_for(solids.k)
-    parts, held = [np.empty((0, words + 1), np.uint64)], 0
+    team = job.team
     with team.meter.stage("count"):
-        for part, share in solids.parts():
-            parts.append(
-                np.column_stack([part.kmers, part.counts if format == "tsv" else part.masks(solids.min_count)])
-            )
-            held += len(part)
-            solids.budget.foresee(_SORT_COPIES * 8 * (words + 1) * held, share, "sorting the solid k-mers")
+        parts = _rows_to_sort(solids, format)
         job.results.update(solids.results())
     with team.meter.stage("sort"):
         rows = np.concatenate(parts)
         del parts
-        rows = sample_sort(team, rows, words)
+        rows = sample_sort(team, rows, kmers.words_for(solids.k))
     with team.meter.stage("write"):
-        values = rows[:, -1].view(np.int64)
-        size = len(rows) * (k + 2) + (text.total_digits(values) if format == "tsv" else 2 * len(rows))
-        lines = (
-            text.join(
-                kmers.to_text(rows[run, :-1], k),
-                b"\t",
-                values[run] if format == "tsv" else ufx.side_letters(values[run]),
-                b"\n",
-            ).data
-            for run in slices(len(rows), 1 << 15)
-        )
-        write_in_order(team, output, lines, size)
+        lines = (_lines(rows[run], solids.k, format) for run in slices(len(rows), _LINES_PER_STEP))
+        write_in_order(team, output, lines, _text_size(rows, solids.k, format))
+
+
+def _rows_to_sort(solids: Solids, format: str) -> list[Array]:
+    """A row is a k-mer's words, and then its count for TSV or its mask for UFX."""
+    row_words = kmers.words_for(solids.k) + 1
+    parts = [np.empty((0, row_words), np.uint64)]
+    held = 0
+    for part, share in solids.parts():
+        values = part.counts if format == "tsv" else part.masks(solids.min_count)
+        parts.append(np.column_stack([part.kmers, values]))
+        held += len(part)
+        solids.budget.foresee(_SORT_COPIES * 8 * row_words * held, share, "sorting the solid k-mers")
+    return parts
+
+
+def _lines(rows: Array, k: int, format: str) -> Array:
+    values = rows[:, -1].view(np.int64)
+    second_column = values if format == "tsv" else ufx.side_letters(values)
+    return text.join(kmers.to_text(rows[:, :-1], k), b"\t", second_column, b"\n").data
+
+
+def _text_size(rows: Array, k: int, format: str) -> int:
+    second_columns = text.total_digits(rows[:, -1].view(np.int64)) if format == "tsv" else len("LR") * len(rows)
+    return len(rows) * (k + len("\t\n")) + second_columns
 
 
 def _write_histogram(solids: Solids, path: PathLike) -> None:
-    content = b""
-    if solids.team.rank == 0 and format_of(path) in histogram.PLOT_FORMATS:
-        content = histogram.Histogram.over(solids.histogram).as_plot(solids.k, solids.min_count, format_of(path))
-    elif solids.team.rank == 0:
-        content = histogram.Histogram.over(solids.histogram).as_tsv()
+    format = format_of(path)
+    if solids.team.rank != 0:
+        content = b""
+    elif format in PLOT_FORMATS:
+        content = solids.histogram.as_plot(solids.k, solids.min_count, format)
+    else:
+        content = solids.histogram.as_tsv()
     write_in_order(solids.team, path, [content])

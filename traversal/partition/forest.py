@@ -22,16 +22,22 @@ class Forest:
         for run in slices(len(edges), _STEP):
             keys = (edges[run] + 1).view(np.uint64).reshape(-1, 1)  # the key 0 is not stored as itself
             if len(keys) > self._slots.room:
-                earlier = self.edges()
-                self._start_anew(2 * (len(self) + 2 * _STEP))
-                self.add(earlier)
+                self._grow()
             self._slots.insert(keys)
             kernels.unite(self._parents, self._slots.rows, self._slots.locate(keys), len(keys) // 2)
 
     def edges(self) -> Array:
         """From each vertex to the least one that it is connected to, but for those themselves."""
         edges = np.empty((len(self), 2), np.int64)
-        return edges[: kernels.list_stars(self._parents, self._slots.rows, len(self._parents), edges)] - 1
+        count = kernels.list_stars(self._parents, self._slots.rows, len(self._parents), edges)
+        return edges[:count] - 1
+
+    def _grow(self) -> None:
+        """Slots move in a larger table, so the trees are built again."""
+        earlier = self.edges()
+        needed = len(self) + 2 * _STEP
+        self._start_anew(2 * needed)
+        self.add(earlier)
 
     def _start_anew(self, vertices: int) -> None:
         self._slots = Slots.private(vertices, 1, 1)

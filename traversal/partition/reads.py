@@ -10,14 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ...dht.local import text
 from ...dht.local.native import Array
-from ...dht.local.routing import slices
 from ...dht.rma.mpi import MPI
 from ...dht.rma.numbering import Numbering
 from ...dht.run.job import Report, running
 from ...dht.run.memory import Budget
-from ...dht.store.files import write_in_order
 from ...dht.store.paths import PathLike, check_parquet_name, format_of
 from ...errors import InputError, UsageError
 from ...kmer.counting.sharing import SharedKmers
@@ -27,6 +24,7 @@ from ...kmer.reads.reader import Reader
 from ...kmer.reads.sources import Piece, open_sources
 from ..backends.components import components_in_order
 from .forest import Forest
+from .labels import Components
 from .read_bins import ReadBins
 
 _BYTES_PER_VERTEX = 80  # of a forest, while it grows
@@ -65,19 +63,18 @@ def partition(
         reads = Numbering.even(team, reader.reads)
         edges = _edges(reader, firsts, reads, settings)
         with team.meter.stage("components"):
-            labels = components_in_order(reads, edges)
-            sizes = _sizes(reads, labels)
+            components = Components(reads, components_in_order(reads, edges))
         job.results |= {
             "k": settings.k or DEFAULT_K,
             "reads": reader.reads,
             "bases": reader.bases,
-            **_summary(reads, sizes),
+            **components.summary(),
         }
         with team.meter.stage("write"):
             if bins:
                 two_files = settings.paired and len(sources) > 1
-                job.results["bins"] = bins.fill(reader, firsts, reads, labels, sizes, settings.bin_count, two_files)
-            _write_labels(reads, labels, output)
+                job.results["bins"] = bins.fill(reader, components, settings.bin_count, two_files)
+            components.write(output)
             if bins:
                 bins.publish()
     return job.report
@@ -124,40 +121,3 @@ def _mates(reader: Reader, firsts: dict[Piece, int], reads: Numbering) -> Array:
             )
     files = starts[1:].searchsorted(own, side="right")
     return np.column_stack([own, own - counts[files]])[files % 2 == 1]
-
-
-def _sizes(reads: Numbering, labels: Array) -> Array:
-    """For each of this rank's reads, the size of the component that it labels, or 0."""
-    tallies = np.column_stack(np.unique(labels, return_counts=True))
-    tallies, sizes = reads.send(tallies, tallies[:, 0]), np.zeros(len(reads), np.int64)
-    np.add.at(sizes, tallies[:, 0] - reads.first, tallies[:, 1])
-    return sizes
-
-
-def _summary(reads: Numbering, sizes: Array) -> dict[str, Any]:
-    by_digits = reads.team.allreduce(np.diff(np.sort(sizes).searchsorted([1, 2, *10 ** np.arange(1, 14)])))
-    names = ["1", "2-9", *(f"{10**power}-{10 ** (power + 1) - 1}" for power in range(1, 13))]
-    return {
-        "components": int(by_digits.sum()),
-        "largest_component": max(reads.team.allgather(int(sizes.max(initial=0)))),
-        "components_by_size": {name: count for name, count in zip(names, by_digits.tolist(), strict=True) if count},
-    }
-
-
-def _write_labels(reads: Numbering, labels: Array, output: PathLike) -> None:
-    team, numbers = reads.team, reads.nodes
-    runs = slices(len(labels), team.tuning.batch_rows)
-    if format_of(output) != "parquet":
-        lines = (text.join(numbers[run], b"\t", labels[run], b"\n").data for run in runs)
-        write_in_order(team, output, lines, text.total_digits(numbers) + text.total_digits(labels) + 2 * len(labels))
-        return
-    import pyarrow as pa
-
-    from ...dht.store.parquet import write_parquet
-    from ...dht.values.arrow import to_arrow
-
-    schema = pa.schema([("read", pa.int64()), ("label", pa.int64())])
-    groups = ((0, pa.Table.from_arrays([to_arrow(numbers[run]), to_arrow(labels[run])], schema=schema)) for run in runs)
-    write_parquet(
-        team, output, schema, groups, lambda: {"kind": "partition"}, compression="zstd", use_dictionary=["label"]
-    )
