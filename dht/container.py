@@ -11,35 +11,27 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import UsageError
 from .local.native import Array
-from .local.routing import Ragged, offsets_of
+from .local.routing import Ragged
 from .rma.mpi import MPI
 from .rma.team import Team
 from .run.recording import recording
 from .store.agreement import agree_on_paths
 from .store.files import check_outputs
 from .store.paths import PathLike
+from .values.answers import spread as spread
 from .values.columns import AnyCodec, Column, codec_described, codec_for, codec_of_arrow
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from .store.parquet import Details, Saved
+    from .store.pending import Replayed
+
 Self = TypeVar("Self", bound="Container")
 Batchlike = Any  # keys or values as users give them: NumPy, Python, pandas or Arrow
 Entries = tuple[Column, Column]  # keys and their values
-Answers = TypeVar("Answers", Array, Column)
 
 _COLUMNS = ["key", "value"]
-
-
-def spread(answers: Answers, mask: Array | None) -> Answers:
-    """The answers for the keys that a mask chose, with zeros or empty strings for the others."""
-    if mask is None:
-        return answers
-    if isinstance(answers, Ragged):
-        return Ragged(answers.data, offsets_of(spread(answers.lengths, mask)))
-    result = np.zeros((len(mask), *answers.shape[1:]), answers.dtype)
-    result[mask] = answers
-    return result
 
 
 class Container(ABC):
@@ -60,6 +52,7 @@ class Container(ABC):
             self._value = codec_for(value, "value")
             self._freed = False
             self._notes: dict[str, Any] = {}  # saved with the rows, for the layer above
+            self._replayed: Replayed | None = None  # of a service's log, when it was loaded
             self._team.agree_on(f"{type(self).__name__}({self._dtypes()})")
             check_outputs(self._team, [trace])
             lifetime.enter_context(recording(self._team, trace))
@@ -151,30 +144,52 @@ class Container(ABC):
         return container._filled([(keys, values)], len(keys))
 
     def save(self, path: PathLike) -> None:
-        """Collective: write one Parquet file. An earlier file is replaced only by a whole new one."""
-        from .store.parquet import write_parquet
+        """Collective: write one Parquet file. An earlier file is replaced only by a whole new one.
+
+        It is refused if a service is writing to that file, or has left writes in a log that this table lacks.
+        """
+        from .store.journal import overwriting
 
         with self._together("save"):
             check_outputs(self._team, [path])
             self._tidy()
-            dtypes = [self._key.description, self._value.description]
-            details = {"kind": self._KIND, "dtypes": repr(dtypes), "notes": self._notes}
-            schema = self._arrow(self._no_entries()).schema
-            groups = ((0, self._arrow(entries)) for entries in self._columns())
-            write_parquet(self._team, path, schema, groups, lambda: details, use_dictionary=False)
+            with overwriting(self._team, path, self._replayed) as mark:
+                self._write(path, mark)
 
     @classmethod
     def load(cls: type[Self], comm: MPI.Intracomm | None, path: PathLike, **options: Any) -> Self:
-        """Collective: what `save` wrote, on any number of ranks. The options are those of the constructor."""
-        from .store.parquet import Saved
+        """Collective: what `save` wrote, on any number of ranks, with the writes that a service has logged since.
+
+        The options are those of the constructor.
+        """
+        from .replay import replay
+        from .store.pending import opened_with_log
 
         with Team(comm) as team:
             agree_on_paths(team, "files to load", [path])
-            saved = Saved(path, cls._KIND)
-            with saved.reading():
-                key_description, value_description = ast.literal_eval(saved.details["dtypes"])
-                key = codec_described(key_description, "key")
-                value = codec_described(value_description, "value")
+            with opened_with_log(team, path, cls._KIND) as (saved, log), ExitStack() as on_failure:
+                container = cls._read(comm, team, saved, options)
+                on_failure.enter_context(container)
+                container._replayed = replay(container, log)
+                on_failure.pop_all()
+        return container
+
+    def _write(self, path: PathLike, mark: "Details") -> None:
+        """Collective. It never moves the table, so a service may go on reading. `mark` joins the footer."""
+        from .store.parquet import write_parquet
+
+        dtypes = [self._key.description, self._value.description]
+        details = {"kind": self._KIND, "dtypes": repr(dtypes), "notes": self._notes, **mark}
+        schema = self._arrow(self._no_entries()).schema
+        groups = ((0, self._arrow(entries)) for entries in self._columns())
+        write_parquet(self._team, path, schema, groups, lambda: details, use_dictionary=False)
+
+    @classmethod
+    def _read(cls: type[Self], comm: MPI.Intracomm | None, team: Team, saved: "Saved", options: dict[str, Any]) -> Self:
+        with saved.reading():
+            key_description, value_description = ast.literal_eval(saved.details["dtypes"])
+            key = codec_described(key_description, "key")
+            value = codec_described(value_description, "value")
 
         def batches() -> Iterator[Entries]:
             for number in saved.share(team):

@@ -90,7 +90,7 @@ class Journal:
             )
 
     def follow_table(self) -> None:
-        """Start a new log if a checkpoint has taken this one in. Any other new file in the table's place is an error."""
+        """Start a new log if a checkpoint has taken this one in. Any other new table is an error."""
         stamp = stamp_of(self.table)
         if stamp == self._stamp or stamp is None:
             self._stamp = stamp
