@@ -5,9 +5,10 @@ import io
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 from .._version import __version__
+from .console import printable
 from .launch import is_first, leave
 
 _Settings = dict[str, Any]  # for argparse's `add_argument`
@@ -84,6 +85,11 @@ _OPTIONS: dict[str, _Settings] = {
     "--read-length": _option("N", "(150)", _positive),
     "--error-rate": _option("P", "substitutions for each base (0.002)", float),
     "--seed": _option("N", "(1)", int),
+    "--writable": _flag("take writes, and keep them in a log beside the table"),
+    "--create": _option("KEY,VALUE", "start an empty table if there is none, with dtypes such as u8,f4 or str,bytes"),
+    "--log-limit": _option("SIZE", "make a checkpoint when the log is this large (256M, or the table's size)"),
+    "--listeners": _option("N", "how many ranks answer reads, on consecutive ports (1)", _positive),
+    "--stall-timeout": _option("SECONDS", "hang up on a client that falls silent in a request (30)", float),
     "--host": _option("ADDRESS", "any but the default needs a token and TLS (127.0.0.1)"),
     "--port": _option("N", "0 takes a free one (8815)", int),
     "--token-file": _option("FILE", "a file that holds the token ($CONTIGO_TOKEN)"),
@@ -96,6 +102,7 @@ _OPTIONS: dict[str, _Settings] = {
 _JOB = "-n --quiet --report --trace"
 _COUNTING = "-k --min-count --min-quality --phred --counter --max-memory --tmp-dir"
 _CHAINS = f"{_COUNTING} --placement --backend --no-local-merge --min-length"
+_LISTENING = "--host --port --token-file --tls-cert --tls-key --stall-timeout"
 _READS = "FASTA, FASTQ or Parquet reads, compressed or not; a list of files; or - for standard input"
 
 
@@ -142,10 +149,10 @@ _COMMANDS = {
         },
     ),
     "serve": _Command(
-        help="answer queries over Arrow Flight",
-        example="counts.parquet --port 8815 -n 2",
-        options="--host --port --token-file --tls-cert --tls-key -n --quiet",
-        own={"table": _option("TABLE", "from `contigo count`")},
+        help="serve a k-mer table or any saved HashMap over Arrow Flight",
+        example="map.parquet --create str,i8 --writable --port 8815 -n 2",
+        options=f"--writable --create --log-limit --listeners {_LISTENING} -n --quiet",
+        own={"table": _option("TABLE", "from `contigo count` or `HashMap.save`")},
     ),
     "partition": _Command(
         help="the connected components of the reads",
@@ -191,6 +198,9 @@ _COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))  # it may quote a file's name
 
 
 def _build() -> _Parser:

@@ -63,7 +63,7 @@ COMMANDS: dict[str, Command] = {
     "simulate": _job("..kmer.reads.simulate", "simulate"),
     "compare": _compare,
     "query": _plain(".lookup", "query"),
-    "serve": _plain(".lookup", "serve"),
+    "serve": _plain(".serve", "serve"),
     "replay": _plain("..traversal.reports.replay", "replay"),
     "doctor": _plain(".doctor", "doctor"),
 }

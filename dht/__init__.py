@@ -11,8 +11,11 @@ from ..errors import TableFull
 if TYPE_CHECKING:
     from .hashmap import HashMap
     from .multimap import MultiMap
+    from .service.live import Service
     from .sortedmap import SortedMap
 
-__all__ = ["HashMap", "MultiMap", "SortedMap", "TableFull"]
+__all__ = ["HashMap", "MultiMap", "Service", "SortedMap", "TableFull"]
 
-__getattr__ = lazy_names(__name__, {"HashMap": ".hashmap", "MultiMap": ".multimap", "SortedMap": ".sortedmap"})
+__getattr__ = lazy_names(
+    __name__, {"HashMap": ".hashmap", "MultiMap": ".multimap", "Service": ".service.live", "SortedMap": ".sortedmap"}
+)

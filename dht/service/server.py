@@ -1,140 +1,206 @@
-"""An Arrow Flight service on rank 0, for data that stays spread over all ranks.
+"""One rank of a service: its listener, if it has one, and the loop of its main thread.
 
-A request is one DoExchange: the client writes record batches and closes its side, and the server writes one
-table back. The action "describe" returns JSON about the service. Flight's threads only queue the requests:
-the main thread answers them, since only it may call MPI.
+The first `listeners` ranks answer clients, with one-sided finds. Rank 0 also takes all writes. The other ranks only
+hold their part of the table, and sleep until rank 0 needs them: to grow the table, count it, save it or stream it.
 """
 
-import hmac
-import json
-import logging
-import queue
-import threading
-import weakref
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from dataclasses import dataclass
-from typing import Any
+import atexit
+import math
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 
-import pyarrow as pa
-from pyarrow import flight
+from ...errors import UsageError
+from ..store.journal import Journal
+from .backend import Backend
+from .bell import Bell, Message
+from .desk import Desk, Errand, Latch, Stopping
+from .endpoint import Endpoint
+from .listener import Listener
+from .served import Served
+from .steps import REFUSALS, Steps
+from .stopping import stopping_on_signals
+from .writer import Write, Writer
 
-from ...errors import ContigoError, UsageError
-from ..rma.team import Team
-
-log = logging.getLogger(__name__)
-
-LOOPBACK = "127.0.0.1"
-REQUEST_ROWS, REQUEST_BYTES = 1_000_000, 64 << 20
-PROTOCOL_VERSION = 1
-_IDLE_SECONDS = 0.05
-_GRACE_SECONDS = 1.0  # for replies in flight when the service stops
+_BUSY_SECONDS = 0.02  # after its last errand, for which a listener that needs MPI keeps the other ranks awake
 
 
-@dataclass(frozen=True)
-class Endpoint:
-    host: str = LOOPBACK
-    port: int = 0
-    token: str | None = None
-    tls: tuple[bytes, bytes] | None = None  # a certificate chain and its key, as PEM
-
-    def __post_init__(self) -> None:
-        if self.host not in (LOOPBACK, "localhost") and not (self.token and self.tls):
-            raise UsageError(f"to listen on {self.host}, give a token, --tls-cert and --tls-key")
-        if not 0 <= self.port < 1 << 16:
-            raise UsageError(f"{self.port} is not a port number")
-        if self.token is not None and not (self.token and self.token.isascii() and self.token.isprintable()):
-            raise UsageError("the token must be one line of printable ASCII")
-
-    def address(self, port: int) -> str:
-        host = LOOPBACK if self.host == "localhost" else f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'grpc+tls' if self.tls else 'grpc'}://{host}:{port}"
+def check_listeners(listeners: int, ranks: int) -> None:
+    if not isinstance(listeners, int) or not 1 <= listeners <= ranks:
+        raise UsageError(f"there can be 1 to {ranks} listeners, at most one on each rank; not {listeners!r}")
 
 
-class _TokenCheck(flight.ServerMiddlewareFactory):
-    def __init__(self, token: str) -> None:
-        self._expected = f"Bearer {token}".encode()
+class Server:
+    """Its methods are collective, unless they say otherwise. It is writable if rank 0 has a `journal`."""
 
-    def start_call(self, info: Any, headers: dict[str, list[str]]) -> None:
-        if not hmac.compare_digest("".join(headers.get("authorization", [])).encode(), self._expected):
-            raise flight.FlightUnauthenticatedError("the token is missing or wrong")
+    def __init__(
+        self, served: Served, endpoint: Endpoint, listeners: int, journal: Journal | None, log_limit: int | None
+    ) -> None:
+        self._team = served.table._team
+        self._needs_mpi = not served.needs_no_mpi
+        with self._team.together():
+            if journal is not None:
+                journal.check_holder(served.table._replayed)
+        self._is_stop_wanted = False  # by this rank
+        self._has_stopped = False  # on all ranks
+        self._others_busy = 0  # listeners on other ranks that need this one to keep calling MPI
+        self._busy_until: float | None = None  # while this listener has told the other ranks that it is busy
 
+        self._desk = Desk()
+        self._latch = Latch()
+        self._bell = Bell(self._team, self._desk.wake)
+        self._steps = Steps(served, self._bell, self._latch)
+        self._writer = Writer(served, journal, self._steps, log_limit) if journal else None
+        self._backend = Backend(served, self._desk, self._latch, self._steps, self._writer)
+        self._listener: Listener | None = None
+        with ExitStack() as lifetime:
+            lifetime.callback(self._bell.free)
+            lifetime.enter_context(stopping_on_signals(self.stop))
+            lifetime.callback(self._stop_listening)
+            with self._team.together():
+                self.addresses = self._listen(served, endpoint, listeners)
+            self._lifetime = lifetime.pop_all()
 
-class _Server(flight.FlightServerBase):
-    def __init__(self, endpoint: Endpoint, description: dict[str, Any]) -> None:
-        self.requests: queue.SimpleQueue[tuple[pa.Table, Future[pa.Table]]] = queue.SimpleQueue()
-        limits = {"protocol_version": PROTOCOL_VERSION, "request_rows": REQUEST_ROWS, "request_bytes": REQUEST_BYTES}
-        self._description, self._lock, self._stopping = {**description, **limits}, threading.Lock(), False
-        super().__init__(
-            endpoint.address(endpoint.port),
-            tls_certificates=[endpoint.tls] if endpoint.tls else None,
-            middleware={"token": _TokenCheck(endpoint.token)} if endpoint.token else None,
-        )
+    def __enter__(self) -> "Server":
+        return self
 
-    def list_actions(self, context: Any) -> list[tuple[str, str]]:
-        return [("describe", "what is served, and the limits of a request, as JSON")]
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """A clean stop ends with a checkpoint. After an error on any rank, the log keeps the writes."""
+        with self._lifetime, self._team.together():
+            if error is not None:
+                raise error
+            self._team.agree_on("Service.close")
+            self._stop_listening()
+            self.checkpoint()
 
-    def do_action(self, context: Any, action: flight.Action) -> Iterator[bytes]:
-        if action.type != "describe":
-            raise flight.FlightServerError(f"there is no action {action.type!r}")
-        return iter([json.dumps(self._description).encode()])
+    def run(self, seconds: float = math.inf) -> bool:
+        """Answer requests for that long, by rank 0's clock. Returns False once the service has been told to stop."""
+        if not self._has_stopped:
+            self._led_by_first(partial(self._lead, time.monotonic() + seconds))
+            self._has_stopped = bool(self._team.sum(self._is_stop_wanted))
+        return not self._has_stopped
 
-    def do_exchange(self, context: Any, descriptor: Any, reader: Any, writer: Any) -> None:
-        batches, rows, size = [], 0, 0
-        for chunk in reader:
-            if chunk.data is not None:
-                rows, size = rows + chunk.data.num_rows, size + chunk.data.get_total_buffer_size()
-                if rows > REQUEST_ROWS or size > REQUEST_BYTES:
-                    raise flight.FlightServerError(
-                        f"a request is limited to {REQUEST_ROWS:,} rows and {REQUEST_BYTES:,} bytes"
-                    )
-                chunk.data.validate(full=True)
-                batches.append(chunk.data)
-        reply: Future[pa.Table] = Future()
-        with self._lock:
-            if self._stopping:
-                raise flight.FlightUnavailableError("the service is stopping")
-            self.requests.put((pa.Table.from_batches(batches, reader.schema), reply))
-        table = reply.result()
-        writer.begin(table.schema)
-        writer.write_table(table)
+    def checkpoint(self) -> None:
+        self._led_by_first(lambda: self._writer.checkpoint() if self._writer else None)
+
+    def expect_other_writes(self) -> None:
+        """Local: the program that owns the table may have changed it, with no log."""
+        if self._writer is not None:
+            self._writer.expect_other_writes()
 
     def stop(self) -> None:
-        with self._lock:
-            self._stopping = True
-        while not self.requests.empty():
-            self.requests.get()[1].set_exception(flight.FlightUnavailableError("the service is stopping"))
-        closing = threading.Thread(target=self.shutdown, daemon=True)  # it would wait for a silent client for ever
-        closing.start()
-        closing.join(_GRACE_SECONDS)
-        for reference in weakref.getweakrefs(self):  # PyArrow would wait for that client again at exit
-            if isinstance(reference.__callback__, weakref.finalize):
-                reference.__callback__.detach()
+        """Local, for any thread or a signal handler: end `run` on all ranks."""
+        self._is_stop_wanted = True
+        self._desk.wake()
 
+    def _stop_listening(self) -> None:
+        """Local. Requests that are still waiting are refused."""
+        atexit.unregister(self._stop_listening)
+        self._is_stop_wanted = True
+        self._latch.shut(for_good=True)
+        self._desk.close()
+        self._backend.announce(None)
+        if self._listener is not None:
+            self._listener.stop()
+            self._listener = None
 
-def serve(team: Team, endpoint: Endpoint, description: dict[str, Any], answer: Callable[[pa.Table], pa.Table]) -> None:
-    """Collective: answer requests until the job is interrupted. A ValueError from `answer` fails one request."""
-    if team.rank:
-        for _ in team.waiting():
-            pass
-    try:
-        server = _Server(endpoint, description)
-    except (pa.ArrowException, OSError) as error:
-        cause = "is the port in use, or the certificate unreadable?" if endpoint.tls else "is the port in use?"
-        raise ContigoError(f"{endpoint.address(endpoint.port)}: cannot listen: {cause}") from error
-    log.info("listening on %s", endpoint.address(server.port))
-    try:
+    def _listen(self, served: Served, endpoint: Endpoint, listeners: int) -> list[str]:
+        team = self._team
+        check_listeners(listeners, team.size)
+        machines = set(team.allgather(socket.gethostname())[:listeners])
+        if endpoint.is_loopback and len(machines) > 1:
+            raise UsageError(f"{listeners} listeners would be on several machines: give --host, a token and TLS")
+        own_address = None
+        if team.rank < listeners:
+            self._listener = Listener(endpoint.of_listener(team.rank), served, self._backend)
+            atexit.register(self._stop_listening)  # or PyArrow would wait there for calls that wait for this thread
+            own_address = endpoint.public_address(self._listener.port)
+        addresses = team.allgather(own_address)[:listeners]
+        facts = team.from_first(lambda: {"service": os.urandom(8).hex(), "writable": self._writer is not None})
+        self._backend.announce({**facts, "listeners": addresses, "listener": team.rank})
+        return addresses
+
+    # The main thread's loop
+
+    def _led_by_first(self, lead: Callable[[], None]) -> None:
+        """Rank 0 calls `lead`, and the other ranks take its orders until that returns."""
+        with self._team.together():
+            self._latch.open()
+            try:
+                if self._team.rank == 0:
+                    lead()
+                    self._steps.order("pause", not self._is_stop_wanted)
+                else:
+                    self._follow()
+            finally:
+                self._latch.shut()
+
+    def _lead(self, deadline: float) -> None:
+        while not self._is_stop_wanted:
+            if self._turn(deadline) is Message.STOP:
+                self._is_stop_wanted = True
+            if time.monotonic() >= deadline:
+                return
+
+    def _follow(self) -> None:
+        has_asked_to_stop = False
         while True:
-            team.poll()
-            try:
-                request, reply = server.requests.get(timeout=_IDLE_SECONDS)
-            except queue.Empty:
-                continue
-            try:
-                reply.set_result(answer(request))
-            except BaseException as error:
-                reply.set_exception(flight.FlightServerError(str(error)))
-                if not isinstance(error, ValueError):
-                    raise
-    finally:
-        server.stop()
+            if self._turn(math.inf) is Message.ORDER and self._steps.obey() == "pause":
+                return
+            if self._is_stop_wanted and not has_asked_to_stop:
+                self._bell.tell(Message.STOP, [0])
+                has_asked_to_stop = True
+
+    def _turn(self, deadline: float) -> Message | None:
+        """Sleep until there is something to do, and do the errands. Returns another rank's message, if one has come."""
+        errands = self._desk.take(self._nap_seconds(deadline))
+        self._tell_if_busy(bool(errands))
+        self._do(errands)
+        if self._listener is not None:
+            self._listener.hang_up_on_stalled()
+        self._team.poll()
+        message = self._bell.hear()
+        if message is Message.BUSY:
+            self._others_busy += 1
+        elif message is Message.RESTING:
+            self._others_busy -= 1
+        return message
+
+    def _nap_seconds(self, deadline: float) -> float:
+        if self._others_busy:  # each of their one-sided calls may be waiting for this rank's next call of MPI
+            os.sched_yield()
+            return 0
+        latest = min(deadline, self._busy_until or math.inf)
+        return max(0, min(self._bell.nap_seconds(), latest - time.monotonic()))
+
+    def _tell_if_busy(self, has_errands: bool) -> None:
+        if has_errands and self._needs_mpi:
+            if self._busy_until is None:
+                self._bell.tell_others(Message.BUSY)
+            self._busy_until = time.monotonic() + _BUSY_SECONDS
+        elif self._busy_until is not None and time.monotonic() >= self._busy_until:
+            self._bell.tell_others(Message.RESTING)
+            self._busy_until = None
+
+    def _do(self, errands: list[Errand]) -> None:
+        """All writes that were waiting make one group."""
+        writes = []
+        try:
+            for errand in errands:
+                if isinstance(errand.work, Write):
+                    writes.append(errand)
+                    continue
+                try:
+                    errand.reply.set_result(errand.work())
+                except REFUSALS as error:
+                    errand.reply.set_exception(error)
+            if writes and self._writer is not None:
+                self._writer.commit(writes)
+        except BaseException:
+            for errand in errands:
+                if not errand.reply.done():
+                    errand.reply.set_exception(Stopping("the service has failed"))
+            raise

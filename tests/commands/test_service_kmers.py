@@ -1,10 +1,8 @@
 """`contigo query` and `contigo serve`, on loopback."""
 
-import re
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
@@ -15,7 +13,8 @@ import reference
 import samples
 from contigo import ContigoError
 from contigo.client import Client
-from harness import CONTIGO, contigo, errors_in, needs, run, started
+from harness import CONTIGO, contigo, errors_in, needs, run
+from serving import contents, exchange, serving
 
 K = 33
 READS = samples.awkward_reads(13, K)
@@ -35,15 +34,6 @@ def table(tmp_path_factory):
     (folder / "queries.fa").write_text(samples.fasta(samples.bare(QUERIES), 50))
     contigo("count", folder / "reads.fq", "-k", K, "-o", folder / "table.parquet", ranks=3)
     return folder / "table.parquet"
-
-
-@contextmanager
-def serving(table, *options, stop=signal.SIGTERM, **launch):
-    with started([*CONTIGO, "serve", table, "--port", "0", *options], 2, **launch) as process:
-        yield re.search(rb"listening on (\S+)", process.stderr.readline())[1].decode(), process
-        process.send_signal(stop)
-        assert process.wait(15) == 0
-        assert b"error" not in process.stderr.read()
 
 
 @pytest.mark.parametrize("ranks", [None, 3])
@@ -66,15 +56,7 @@ def test_concurrent_clients_and_bad_requests(table):
                 with pytest.raises(ContigoError, match="not 33 letters"):
                     client.count(["N" * K])
 
-    def send(request):
-        writer, reader = raw.do_exchange(flight.FlightDescriptor.for_command(b"count"))
-        with writer:
-            writer.begin(request.schema)
-            writer.write_table(request)
-            writer.done_writing()
-            return reader.read_all()
-
-    with serving(table, stop=signal.SIGINT) as (address, _):
+    with serving(table, "--listeners", 2, stop=signal.SIGINT) as (address, _):
         assert address.startswith("grpc://127.0.0.1:")
         list(ThreadPoolExecutor(8).map(ask, range(8)))
         raw = flight.connect(address)
@@ -85,9 +67,14 @@ def test_concurrent_clients_and_bad_requests(table):
             ({"kmer": [""] * 1_000_001}, "limited to"),
         ]:
             with pytest.raises(pa.ArrowException, match=message):
-                send(pa.table(columns))
+                exchange(raw, "count", pa.table(columns))
         with Client(address) as client:
             assert (client.count([max(COUNTS)] * 1_000_001) == COUNTS[max(COUNTS)]).all()
+            assert (client.size(), contents(client)) == (len(COUNTS), COUNTS)
+            assert client[reference.reverse(max(COUNTS))] == COUNTS[max(COUNTS)]
+            assert client.find([min(COUNTS), "ACT" * 11])[1].tolist() == [True, False]
+        reply = exchange(raw, "any words at all", pa.table({"kmer": [max(COUNTS)]}))
+        assert reply == pa.table({"count": pa.array([COUNTS[max(COUNTS)]], pa.uint32())})
         no_mpi = {"MPI4PY_LIBMPI": "/nowhere/libmpi.so"}
         assert contigo("query", "--server", address, table.with_name("queries.fa"), env=no_mpi).stdout == LINES
         assert "in use" in contigo("serve", table, "--port", address.rpartition(":")[2], ranks=2, status=1).stderr
@@ -116,7 +103,9 @@ def test_any_other_address_needs_a_token_and_tls(table, tmp_path):
 
 
 def test_a_closed_pipe_ends_a_query_quietly(table):
-    done = run(["bash", "-c", 'set -o pipefail; "$@" | head -1', "bash", *CONTIGO, "query", table, "A" * 50_000])
+    done = run(
+        ["bash", "-c", 'set -o pipefail; "$@" | head -1', "bash", *CONTIGO, "query", table, "A" * 50_000], status=141
+    )
     assert (done.stdout.count("\n"), done.stderr) == (1, "")
 
 
