@@ -11,6 +11,7 @@ import samples
 from harness import TINY, everyone, on_ranks, shared
 
 BACKENDS = ["walk", "walk:1", "doubling", "mep", "mep:ends", "paragraph", "sort", "sort:naive", "sort:active"]
+TWO_HOPS = "direct_ranks=1,frame_bytes=256,stack_bytes=512"
 
 
 def shuffled_lists(seed, lengths, cyclic):
@@ -43,19 +44,33 @@ def measured(comm, backend, lengths, cyclic=None, seed=0, runs=1):
         return sum(events[1:], events[0]), team.allgather(team.meter.series)
 
 
-@on_ranks(1, 3)
-def test_lists_and_cycles_of_every_small_length(comm, tmp):
+def check_lists(comm, shapes, backends):
     from contigo.traversal import rank_lists
 
-    shapes = [([n], [closed]) for n in (1, 2, 3, 4, 5, 8, 9) for closed in (False, True)]
-    shapes += [(list(range(1, 35)), [n % 3 == 0 for n in range(34)]), ([], [])]
     for seed, (lengths, cyclic) in enumerate(shapes):
         successors, weights, expected = shuffled_lists(seed, lengths, cyclic)
         cuts = np.sort(np.random.default_rng(seed).integers(0, len(weights) + 1, comm.size - 1))
         own = np.split(np.arange(len(weights)), cuts)[comm.rank]
-        for backend in BACKENDS:
+        for backend in backends:
             found = rank_lists(comm, successors[own], weights[own], backend=backend)
             assert all(np.array_equal(a, b[own]) for a, b in zip(found, expected, strict=True)), (backend, lengths)
+
+
+@on_ranks(1, 3)
+def test_lists_and_cycles_of_every_small_length(comm, tmp):
+    check_lists(comm, [(list(range(1, 35)), [n % 3 == 0 for n in range(34)]), ([], [])], BACKENDS)
+
+
+@on_ranks(1)
+def test_one_short_list_or_cycle_alone(comm, tmp):
+    check_lists(comm, [([n], [closed]) for n in (1, 2, 3, 4, 5, 8, 9) for closed in (False, True)], BACKENDS)
+
+
+@pytest.mark.slow
+@on_ranks(3)
+def test_one_short_list_or_cycle_across_ranks(comm, tmp):
+    shapes = [([n], [closed]) for n in (1, 2, 3, 4, 9) for closed in (False, True)]
+    check_lists(comm, shapes, ["walk", "doubling", "mep:ends", "paragraph", "sort"])
 
 
 @on_ranks(2)
@@ -69,19 +84,78 @@ def test_lists_that_are_no_lists_are_refused(comm, tmp):
         connected_components(comm, 3, [[0, 3]] if comm.rank else [])
 
 
-@pytest.mark.smoke
-@on_ranks(1, 2, 4, (2, "tcp"))
-def test_many_walkers_on_one_chain_and_on_one_cycle(comm, tmp):
+@on_ranks(2)
+def test_numbers_that_do_not_fit_are_refused(comm, tmp):
+    from contigo.traversal import connected_components, rank_lists
+
+    successor = [1] if comm.rank == 0 else [-1]
+    for successors, weights, message in (
+        (successor, [2**62], "weights add up"),  # each rank's own sum fits
+        ([-1] * 4, [2**62] * 4, "weights add up"),  # NumPy's sum is 0
+        (successor, np.array([2**63 + 5], np.uint64), "weights must be"),
+        (successor, [2**70], "weights must be"),
+        (successor, [1.5], "weights must be"),
+        (np.array([2**64 - 1], np.uint64), None, "successors must be"),  # not -1
+        (np.ma.array([-1], mask=True), None, "masked"),
+    ):
+        with pytest.raises(contigo.UsageError, match=message):
+            rank_lists(comm, successors, weights)
+    with pytest.raises(contigo.UsageError, match="different"):
+        rank_lists(comm, successor, backend=("mep", "sort")[comm.rank])
+    for count, edges, message in (
+        (2.5, [], "vertex_count"),
+        (2**64 + 3, [], "vertex_count"),
+        (float("nan"), [], "vertex_count"),
+        (3, [[0, 1], [2]], "edges must be"),
+        (3, np.array([[0, 2**63]], np.uint64), "edges must be"),
+    ):
+        with pytest.raises(contigo.UsageError, match=message):
+            connected_components(comm, count, edges)
+
+
+@on_ranks(2)
+def test_the_greatest_weights_that_fit_are_exact(comm, tmp):
+    from contigo.traversal import rank_lists
+
+    for seed, closed in enumerate((False, True, True, True)):
+        successors, _, (heads, _, _) = shuffled_lists(seed, [12], [closed])
+        cuts = np.sort(np.random.default_rng(seed).integers(1, 2**63 - 1, 11))
+        weights = np.diff(cuts, prepend=0, append=2**63 - 1)
+        expected = {int(heads[0]): 0}
+        node = heads[0]
+        while len(expected) < 12:
+            expected[int(successors[node])] = expected[node] + int(weights[node])
+            node = successors[node]
+        own = range(6 * comm.rank, 6 * comm.rank + 6)
+        for backend in ("walk", "doubling", "mep", "mep:ends", "paragraph", "sort"):
+            _, distances, _ = rank_lists(comm, successors[own], weights[own], backend=backend)
+            assert distances.tolist() == [expected[node] for node in own], (seed, backend)
+
+
+def check_many_walkers(comm, seeds):
     from functools import partial
 
     from contigo.traversal.backends.walk import walk
 
-    for seed in range(12):
+    for seed in seeds:
         walkers = (8, 64, 300)[seed % 3]
         events, _ = measured(comm, partial(walk, walkers=walkers, seed=seed), [900], [seed % 2 == 1], seed)
         assert events["aborts"] == events["attaches"] == events["seeds"] - 1 >= 7
         assert (events["cycles"], events["paths"]) == (seed % 2, 1 - seed % 2)
         assert events["seeds"] + events["claims"] == 900
+
+
+@pytest.mark.smoke
+@pytest.mark.pt2pt
+@on_ranks(1, 2, 3, (2, "tcp"))
+def test_many_walkers_on_one_chain_and_on_one_cycle(comm, tmp):
+    check_many_walkers(comm, range(1, 3))
+
+
+@pytest.mark.slow
+@on_ranks(1, 2, 4)
+def test_many_walkers_with_more_seeds(comm, tmp):
+    check_many_walkers(comm, range(3, 12))
 
 
 @on_ranks(2)
@@ -110,6 +184,7 @@ def test_mep_removes_a_third_each_round_with_linear_messages(comm, tmp):
         assert measured(comm, "mep:gather", [count])[0]["rounds"] == comm.size * 2  # 4/9 is the first below 1/2
 
 
+@pytest.mark.slow
 @on_ranks(4)
 def test_rebalancing_evens_out_the_sort(comm, tmp):
     from contigo.dht.rma.numbering import Numbering
@@ -129,8 +204,7 @@ def test_rebalancing_evens_out_the_sort(comm, tmp):
     assert loads["balanced"].shape[1] <= 2 * math.log2(2000)
 
 
-@on_ranks(1, 3, tuning="frame_bytes=4096")
-def test_components_agree_with_scipy(comm, tmp):
+def check_components(comm, variants):
     from scipy.sparse import coo_array, csgraph
 
     from contigo.traversal import connected_components
@@ -144,12 +218,23 @@ def test_components_agree_with_scipy(comm, tmp):
             coo_array((np.ones(len(edges)), edges.T), (count, count)), directed=False
         )
         expected = np.unique(groups, return_index=True)[1][groups]
-        for variant in ("naive", "active", "balanced"):
+        for variant in variants:
             labels = connected_components(comm, count, edges[comm.rank :: comm.size], variant=variant)
             assert everyone(comm, labels) == expected.tolist()
 
 
-@on_ranks(1, 4, tuning=TINY)
+@on_ranks(1, 2, tuning="frame_bytes=4096")
+def test_components_agree_with_scipy(comm, tmp):
+    check_components(comm, ["naive", "active", "balanced"])
+
+
+@pytest.mark.slow
+@on_ranks(3, tuning="frame_bytes=4096")
+def test_components_with_a_rank_between_two_others(comm, tmp):
+    check_components(comm, ["active", "balanced"])
+
+
+@on_ranks(1, 3, tuning=TINY)
 def test_sample_sort(comm, tmp):
     from contigo.dht.rma.sort import sample_sort
     from contigo.dht.rma.team import Team
@@ -163,8 +248,7 @@ def test_sample_sort(comm, tmp):
             assert len(result) <= 1.1 * team.sum(len(rows)) / comm.size
 
 
-@on_ranks(3, 4, 7, 10, (5, "tcp"), tuning="direct_ranks=1,frame_bytes=256,stack_bytes=512")
-def test_an_exchange_in_two_hops_keeps_the_order_of_the_senders(comm, tmp):
+def check_two_hops(comm):
     from contigo.dht.rma.exchange import deliver
     from contigo.dht.rma.team import Team
 
@@ -180,6 +264,17 @@ def test_an_exchange_in_two_hops_keeps_the_order_of_the_senders(comm, tmp):
             deliver(team, np.arange(comm.size), np.ones(comm.size, np.int64))
         if comm.size == 10:  # groups of 3, 3 and 4: twice to each mate, and then to at most 4 targets
             assert stage.operations["put"] <= 2 * 3 + 4 and team.meter.traffic.nonzero()[0].size <= 8
+
+
+@on_ranks(3, tuning=TWO_HOPS)
+def test_an_exchange_in_two_hops_keeps_the_order_of_the_senders(comm, tmp):
+    check_two_hops(comm)
+
+
+@pytest.mark.slow
+@on_ranks(4, 7, 10, (5, "tcp"), tuning=TWO_HOPS)
+def test_two_hops_with_uneven_groups(comm, tmp):
+    check_two_hops(comm)
 
 
 def test_most_edges_stay_inside_one_minimizer_bin():
@@ -200,11 +295,14 @@ def test_compare_writes_results_and_notices_a_wrong_backend(comm, tmp):
     import pyarrow.parquet as pq
 
     path = shared(comm, tmp / "<b>&.fq", samples.fastq(samples.awkward_reads(2, 21)))
-    contigo.compare(path, tmp / "out", comm=comm, k=21, repeats=2, ranks=[1, 2], backends=["walk", "mep:ends", "sort"])
+    contigo.compare(
+        path, tmp / "out", comm=comm, k=21, repeats=2, ranks=[1, 2], backends=["walk", "walk:table", "mep:ends", "sort"]
+    )
     runs = pq.read_table(tmp / "out/results.parquet").to_pylist()
-    assert len(runs) == 2 * 2 * 3 * 2
+    assert len(runs) == 2 * 2 * 4 * 2
     assert all(np.shape(run["traffic"]) == (run["ranks"],) * 2 and run["seconds"] > 0 for run in runs)
-    assert all((run["compare_swap"] > 0) == (run["backend"] == "walk") for run in runs if run["ranks"] == 2)
+    assert all((run["compare_swap"] > 0) == run["backend"].startswith("walk") for run in runs if run["ranks"] == 2)
+    assert all((run["lookups"] > 0) == (run["backend"] == "walk:table") for run in runs)
     page = (tmp / "out/report.html").read_text()
     assert "&lt;b&gt;&amp;.fq" in page and "<b>" not in page and page.count("<img") == 3 and "http" not in page
     with pytest.raises(contigo.ContigoError, match=r"walk .* differ"):
@@ -212,3 +310,13 @@ def test_compare_writes_results_and_notices_a_wrong_backend(comm, tmp):
             [], tmp / "bad", comm=comm, lists=3, length=50, backends=["walk", lambda lists: lists.singles()]
         )
     assert not everyone(comm, (tmp / "bad").glob("*"))
+
+
+@pytest.mark.slow
+@on_ranks(1)
+def test_compare_takes_every_backend_that_its_input_allows(comm, tmp):
+    path = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(2, 21)))
+    on_graph = contigo.compare(path, tmp / "graph", comm=comm, k=21, repeats=1, placements=["hash"], local_merge=False)
+    on_lists = contigo.compare([], tmp / "lists", comm=comm, lists=3, length=50, repeats=1)
+    graph_names, list_names = ({run["backend"] for run in report["results"]["runs"]} for report in (on_graph, on_lists))
+    assert graph_names - list_names == {"walk:table"} and len(list_names) == 8

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from itertools import cycle, islice, product
 from random import Random
 
 import pytest
@@ -11,18 +12,23 @@ import reference
 import samples
 from harness import TINY, data, on_ranks, shared
 
-BACKENDS = ["walk", "doubling", "mep", "mep:ends", "paragraph", "sort", "sort:naive", "sort:active"]
+BACKENDS = ["walk", "doubling", "mep", "mep:ends", "paragraph", "sort", "sort:naive", "sort:active", "walk:table"]
 KS = [3, 4, 6, 8, 11, 16, 31, 32, 33, 63, 64, 65, 127, 255]
+SETTINGS = [
+    {"placement": "hash", "local_merge": False, "counter": "bins"},
+    {"placement": "minimizer", "local_merge": True, "counter": "bins"},
+    {"placement": "hash", "local_merge": True, "counter": "bloom"},
+    {"placement": "minimizer", "local_merge": False, "counter": "bloom"},
+]
 
 
 def check_all_graphs(comm, tmp, seed, k, **options):
-    random, reads, out = Random(seed), samples.awkward_reads(seed, k), tmp / "out.fa"
-    reads = reads[: 2 if k < 6 else None]  # more would hold every k-mer
-    path, least, quality = (
-        shared(comm, tmp / "in.fq", samples.fastq(reads)),
-        random.randint(1, 3),
-        random.choice([0, 20]),
-    )
+    reads = samples.awkward_reads(seed, k)[: 2 if k < 6 else None]  # more would hold every k-mer
+    path = shared(comm, tmp / "in.fq", samples.fastq(reads))
+    out = tmp / "out.fa"
+    random = Random(seed)
+    least = random.randint(1, 3)
+    quality = random.choice([0, 20])
     contigo.contigs(path, out, comm=comm, k=k, min_count=least, min_quality=quality, **options)
     assert out.read_text() == reference.contigs(reads, k, least, quality), (seed, k, options)
     for edges in ("overlap", "reads"):
@@ -32,11 +38,19 @@ def check_all_graphs(comm, tmp, seed, k, **options):
 
 @pytest.mark.kernels
 @on_ranks(1, 2, 3)
+def test_keys_of_one_two_and_three_words(comm, tmp):
+    check_all_graphs(comm, tmp, comm.size, k=(65, 33, 4)[comm.size - 1])
+
+
+@pytest.mark.slow
+@pytest.mark.kernels
+@on_ranks(1, 2, 3)
 def test_every_k(comm, tmp):
     for seed, k in enumerate(KS if comm.size == 1 else KS[comm.size % 2 :: 2]):
         check_all_graphs(comm, tmp, 100 * comm.size + seed, k)
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @on_ranks(1, env={"CONTIGO_PORTABLE": "1"})
 def test_every_k_without_vector_instructions(comm, tmp):
@@ -44,48 +58,77 @@ def test_every_k_without_vector_instructions(comm, tmp):
         check_all_graphs(comm, tmp, seed, k)
 
 
+def check_dense_graphs(comm, tmp, seeds):
+    for seed in seeds:
+        backend = BACKENDS[(seed + seed // 18) % len(BACKENDS)]
+        check_all_graphs(comm, tmp, seed, 3 + seed % 6, backend=backend, local_merge=seed % 5 < 2, counter="bloom")
+
+
 @on_ranks(1)
-def test_many_small_dense_graphs(comm, tmp):
-    for seed in range(60):
-        check_all_graphs(comm, tmp, seed, 3 + seed % 6, backend=BACKENDS[seed % 8], local_merge=seed % 5 < 2)
+def test_small_dense_graphs(comm, tmp):
+    check_dense_graphs(comm, tmp, range(18))
+
+
+@pytest.mark.slow
+@on_ranks(1)
+def test_many_more_small_dense_graphs(comm, tmp):
+    check_dense_graphs(comm, tmp, range(18, 60))
 
 
 @pytest.mark.smoke
-@on_ranks(2, 3, tuning=TINY)
+@on_ranks(2, tuning=TINY)
 def test_tiny_buffers_and_stacks(comm, tmp):
-    for seed, (k, counter) in enumerate([(12, "bins"), (31, "bloom"), (65, "bins")]):
+    check_all_graphs(comm, tmp, 0, 12)
+
+
+@pytest.mark.slow
+@on_ranks(2, 3, tuning=TINY)
+def test_tiny_buffers_with_wide_keys_and_both_counters(comm, tmp):
+    for seed, (k, counter) in enumerate([(31, "bloom"), (65, "bins")], 1):
         check_all_graphs(comm, tmp, seed, k, counter=counter, backend=BACKENDS[seed + comm.size - 2])
 
 
+@pytest.mark.slow
 @on_ranks(5, tuning="direct_ranks=1")
 def test_exchanges_in_two_hops(comm, tmp):
     check_all_graphs(comm, tmp, 0, 21, backend="mep", placement="hash")
 
 
-@on_ranks(1, 2, 3, 4, 8, (2, "tcp"), (4, "pairs"))
-def test_same_bytes_with_every_backend_and_placement(comm, tmp):
+def check_same_bytes(comm, tmp, choices):
     reads = samples.awkward_reads(7, 16)
-    path, expected = shared(comm, tmp / "in.fq", samples.fastq(reads)), reference.contigs(reads, 16, 2)
+    path = shared(comm, tmp / "in.fq", samples.fastq(reads))
+    expected = reference.contigs(reads, 16, 2)
     assert "circular" in expected
-    settings = [
-        ("hash", False, "bins"),
-        ("minimizer", True, "bins"),
-        ("hash", True, "bloom"),
-        ("minimizer", False, "bloom"),
-    ]
-    for backend in BACKENDS if comm.size < 4 else ["walk", "doubling", "mep", "paragraph", "sort"]:
-        for placement, merge, counter in settings[: 4 if comm.size < 3 else 2 if comm.size < 8 else 1]:
-            options = {"backend": backend, "placement": placement, "local_merge": merge, "counter": counter}
-            contigo.contigs(path, tmp / "out.fa", comm=comm, k=16, **options)
-            assert (tmp / "out.fa").read_text() == expected, options
+    for backend, options in choices:
+        contigo.contigs(path, tmp / "out.fa", comm=comm, k=16, backend=backend, **options)
+        assert (tmp / "out.fa").read_text() == expected, (backend, options)
 
 
-@on_ranks(1, 3, needs_data=True)
-def test_awkward_cases(comm, tmp):
+@pytest.mark.pt2pt
+@on_ranks(2, 3)
+def test_same_bytes_with_every_backend(comm, tmp):
+    check_same_bytes(comm, tmp, zip(BACKENDS, cycle(SETTINGS[comm.size - 2 :])))
+
+
+@pytest.mark.slow
+@on_ranks(1, 2)
+def test_same_bytes_with_every_backend_in_every_setting(comm, tmp):
+    check_same_bytes(comm, tmp, product(BACKENDS, SETTINGS))
+
+
+@pytest.mark.slow
+@on_ranks(4, 8, (2, "tcp"), (4, "pairs"))
+def test_same_bytes_on_many_ranks_and_over_a_network(comm, tmp):
+    backends = ["walk", "doubling", "walk:table", "mep", "paragraph", "sort"]
+    check_same_bytes(comm, tmp, zip(backends, cycle(SETTINGS[: 1 if comm.size == 8 else 2])))
+
+
+def check_awkward_cases(comm, tmp, backends_each):
     out = tmp / "out.fa"
-    for number, case in enumerate(json.loads(data("cases.json").read_text())):
+    backends = cycle(BACKENDS)
+    for case in json.loads(data("cases.json").read_text()):
         path = shared(comm, tmp / "in.fq", samples.fastq(case["reads"]))
-        for backend in BACKENDS if comm.size == 1 else [BACKENDS[number % 8]]:
+        for backend in islice(backends, backends_each):
             options = {"comm": comm, "k": case["k"], "min_count": case["min_count"], "backend": backend}
             options["local_merge"] = backend == "walk" and comm.size == 1
             for name in ("contigs", "unitigs_overlap", "unitigs_reads"):
@@ -95,6 +138,17 @@ def test_awkward_cases(comm, tmp):
                     [sequence, int(samples.tag(fields, "KC"))] for fields, sequence in samples.records(out.read_text())
                 ]
                 assert found == case[name], (case["name"], name, backend)
+
+
+@on_ranks(1, needs_data=True)
+def test_awkward_cases(comm, tmp):
+    check_awkward_cases(comm, tmp, backends_each=1)
+
+
+@pytest.mark.slow
+@on_ranks(1, 2, needs_data=True)
+def test_awkward_cases_with_every_backend(comm, tmp):
+    check_awkward_cases(comm, tmp, backends_each=len(BACKENDS) if comm.size == 1 else 1)
 
 
 @pytest.mark.smoke
@@ -131,11 +185,11 @@ def test_unitigs_and_links_equal_those_of_bcalm2(comm, tmp):
     assert ours == graph(data("dory/bcalm2.k21.min1.fa").read_text())
 
 
-@on_ranks(4)
+@on_ranks(3)
 def test_more_ranks_than_reads_and_no_reads_at_all(comm, tmp):
     for reads in (samples.bare(["ACGGTCATTGACCAGTTAGC"]), samples.bare(["ACG"]), []):
         path = shared(comm, tmp / "in.fa", samples.fasta(reads))
-        for backend in ("walk", "doubling", "mep", "paragraph", "sort"):
+        for backend in ("walk", "walk:table", "doubling", "mep", "paragraph", "sort"):
             contigo.contigs(path, tmp / "out.fa", comm=comm, k=7, min_count=1, backend=backend)
             assert (tmp / "out.fa").read_text() == reference.contigs(reads, 7, 1)
         contigo.unitigs(path, tmp / "out.fa", comm=comm, k=7, min_count=1, clean=True, counter="bloom")
@@ -157,6 +211,7 @@ def test_min_length_drops_sequences_and_their_links(comm, tmp):
     assert [report["results"][name] for name in ("n50", "longest", "total_length")] == [n50, lengths[0], sum(lengths)]
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @on_ranks(2)
 def test_tandem_repeats_are_combined_exactly(comm, tmp):
@@ -168,6 +223,31 @@ def test_tandem_repeats_are_combined_exactly(comm, tmp):
         assert (tmp / "out.ufx").read_text() == reference.ufx(reads, k, least) != ""
         contigo.count(path, tmp / "out.tsv", comm=comm, k=k, min_count=1)
         assert (tmp / "out.tsv").read_text() == reference.table(reads, k, 1)
+
+
+@on_ranks(2)
+def test_a_bad_argument_is_named_on_every_rank(comm, tmp):
+    from contigo.traversal import Graph
+
+    path = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(0, 9)))
+    typo = {"min_cont": 3} if comm.rank else {}
+    for name in ("contigs", "unitigs", "compare"):
+        with pytest.raises(contigo.UsageError, match=rf"^{name}\(\) has no argument 'min_cont'.*'min_count'"):
+            getattr(contigo, name)(path, tmp / "out", comm=comm, **typo)
+    with pytest.raises(TypeError, match=r"^Graph\(\) has no argument 'min_cont'"):
+        Graph(comm, path, **typo)
+    with pytest.raises(contigo.UsageError, match="backends must be a list"):
+        contigo.compare(path, tmp / "out", comm=comm, backends="walk")
+    with pytest.raises(contigo.UsageError, match="there is no backend"):
+        contigo.contigs(path, tmp / "out", comm=comm, backend=["walk"])
+    with Graph(comm, path, k=9) as graph:
+        for thresholds, message in (
+            ({"k": 5}, "no argument 'k'"),
+            ({"weak_ratio": "0.1"}, "--weak-ratio"),
+            ({"tip_length": comm.rank}, "different"),
+        ):
+            with pytest.raises(contigo.UsageError, match=message):
+                graph.clean(**thresholds)
 
 
 @on_ranks(3)

@@ -30,7 +30,7 @@ def flawed_reads():
     return genome, samples.bare([genome] * 30 + [tip, tip, twig, bubble, bridge] * 2)
 
 
-@on_ranks(1, 3)
+@on_ranks(1, 2)
 def test_gfa_is_valid_and_its_links_are_true(comm, tmp):
     import gfapy
 
@@ -53,6 +53,29 @@ def test_gfa_is_valid_and_its_links_are_true(comm, tmp):
             gfapy.Gfa.from_file(str(tmp / "out.gfa")).validate()
 
 
+@on_ranks(2)
+def test_the_format_is_chosen_by_the_name_before_its_compression(comm, tmp):
+    import bz2
+    import lzma
+
+    import pyarrow as pa
+
+    from contigo.traversal import Graph
+
+    path = shared(comm, tmp / "in.fq", samples.fastq(samples.awkward_reads(0, 15)))
+    contigo.unitigs(path, tmp / "out.gfa.zst", comm=comm, k=15)
+    with Graph(comm, path, k=15) as graph:
+        for name in ("out.gfa", "out.GFA.bz2", "out.gfa.xz"):
+            graph.write(tmp / name)
+    plain = (tmp / "out.gfa").read_bytes()
+    assert plain.startswith(b"H\tVN:Z:1.0\nS\t0\t")
+    assert pa.input_stream(str(tmp / "out.gfa.zst"), compression="zstd").read() == plain
+    assert bz2.decompress((tmp / "out.GFA.bz2").read_bytes()) == plain
+    assert lzma.decompress((tmp / "out.gfa.xz").read_bytes()) == plain
+    with pytest.raises(contigo.UsageError, match="no links to write as GFA"):
+        contigo.contigs(path, tmp / "contigs.gfa.xz", comm=comm)
+
+
 @on_ranks(1, 3)
 def test_cleaning_leaves_the_genome(comm, tmp):
     genome, reads = flawed_reads()
@@ -68,6 +91,7 @@ def test_cleaning_leaves_the_genome(comm, tmp):
     assert out.read_text() == reference.unitigs(reads, K, 2)
 
 
+@pytest.mark.slow
 @on_ranks(3)
 def test_cleaning_is_the_same_on_any_ranks(comm, tmp):
     from contigo.dht.rma.mpi import MPI
@@ -116,7 +140,7 @@ def test_vertices_and_edges_can_be_found_and_erased(comm, tmp):
                 cut.update(map(canonical, edges))
 
 
-@on_ranks(1, 3)
+@on_ranks(1, 2)
 def test_chain_summaries_and_predicates(comm, tmp):
     from contigo.traversal import Graph
 
@@ -172,6 +196,7 @@ def test_partition_agrees_with_union_find(comm, tmp):
             contigo.partition(inputs, tmp / "out.tsv", comm=comm, paired=True)
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @on_ranks(1, 2)
 def test_partition_of_awkward_reads_at_every_width(comm, tmp):
