@@ -290,4 +290,4 @@ def _accept_column(table: "pa.Table", role: str, dtype: Any) -> tuple[AnyCodec, 
     except (KeyError, TypeError):
         raise UsageError(f"from_arrow needs an Arrow table with a column named {role}") from None
     codec = codec_of_arrow(column.type, role) if dtype is None else codec_for(dtype, role)
-    return codec, codec.accept(column)
+    return codec, codec.accept_cast(column)
