@@ -49,24 +49,27 @@ class Spans:
     def of_words(cls, ranks: Array, offsets: Array) -> "Spans":
         return cls(ranks, offsets, np.full(len(ranks), 8))
 
+    def __len__(self) -> int:
+        return len(self.ranks)
+
     def only(self, chosen: Array) -> "Spans":
         """Those that a mask, or a list of rising indices, chooses."""
-        if chosen.dtype != bool and len(chosen) == len(self.ranks):
+        if chosen.dtype != bool and len(chosen) == len(self):
             return self
         return Spans(self.ranks[chosen], self.offsets[chosen], self.sizes[chosen], self.unit)
 
     def operations(self, limit: int) -> Iterator[Operation]:
         """The operations that cover the spans, each of at most about `limit` bytes."""
-        joined = self if len(self.ranks) < 2 else self._joined
-        if len(joined.ranks) == 1:
+        joined = self if len(self) < 2 else self._joined
+        if len(joined) == 1:
             whole = slice(0, int(joined.sizes[0]))
             return _contiguous(int(joined.ranks[0]), int(joined.offsets[0]), whole, self.unit, limit)
-        return joined._indexed(limit) if len(joined.ranks) else iter(())
+        return joined._indexed(limit) if len(joined) else iter(())
 
     @cached_property
     def _joined(self) -> "Spans":
         """The same bytes, with spans that touch made one."""
-        is_first = np.ones(len(self.ranks), bool)
+        is_first = np.ones(len(self), bool)
         is_first[1:] = self.offsets[1:] != self.offsets[:-1] + self.sizes[:-1]
         is_first[1:] |= self.ranks[1:] != self.ranks[:-1]
         (firsts,) = is_first.nonzero()
@@ -93,7 +96,7 @@ class Spans:
         cut = self.ranks[1:] != self.ranks[:-1]
         cut |= shares[1:] != shares[:-1]
         cut |= self.sizes[1:] > half
-        return [0, *(np.flatnonzero(cut) + 1).tolist(), len(self.ranks)]
+        return [0, *(np.flatnonzero(cut) + 1).tolist(), len(self)]
 
 
 def _contiguous(rank: int, offset: int, part: slice, unit: MPI.Datatype, limit: int) -> Iterator[Operation]:

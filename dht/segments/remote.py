@@ -77,7 +77,7 @@ class _Visitor:
         visits["failures"] += ~holds_good
 
     def _load(self, spans: Spans) -> Array:
-        words = np.empty(len(spans.ranks), np.int64)
+        words = np.empty(len(spans), np.int64)
         self._window.load_spans(words, spans)
         self._window.flush()
         return words
