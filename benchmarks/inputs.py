@@ -35,7 +35,8 @@ def compressed(folder: Path) -> list[Path]:
 
 def skewed(folder: Path) -> list[Path]:
     """E. coli 50x with every fifth read replaced: half by poly-A, half by short tandem repeats, with errors."""
-    paths, random = [folder / f"skewed_{mate}.fq" for mate in (1, 2)], Random(1)
+    paths = [folder / f"skewed_{mate}.fq" for mate in (1, 2)]
+    random = Random(1)
     for source, path in zip(e_coli(folder), paths, strict=True):
         if not path.exists():
             with source.open() as lines, open(folder / "new", "w") as out:

@@ -41,7 +41,8 @@ class Work:
 
     def run(self, folder: Path) -> None:
         """The memory is the sum of each copy's peak resident size, so shared pages count once for each rank."""
-        (sizes := folder / "sizes.txt").write_text("")
+        sizes = folder / "sizes.txt"
+        sizes.write_text("")
         command = [*self.launcher, "/usr/bin/time", "-f", "%M", "-a", "-o", sizes, *self.command]
         os.sync()
         began = time.perf_counter()

@@ -62,7 +62,8 @@ class Counted:
 
     @classmethod
     def of(cls, name: str, stage: dict[str, Any], ranks: int, tuning: Tuning) -> "Counted":
-        done, remote = stage["operations"], 1 - 1 / ranks
+        done = stage["operations"]
+        remote = 1 - 1 / ranks
         put, got = (stage["bytes"].get(kind, 0) for kind in ("put", "get"))
         peers = ranks if name == "scan" else tuning.peers(ranks)
         put_waves = max(0, done.get("put", 0) - put / tuning.stack_shape(peers)[0]) / ranks / (peers - 1)
@@ -75,7 +76,8 @@ class Counted:
         return f"{(self.put_bytes + self.get_bytes) / 1e6:.0f} MB, {self.put_waves + self.get_waves:.0f}"
 
     def seconds(self, network: Network, ranks: int, scale: float) -> float:
-        share, peers = scale * (1 - 1 / ranks) / ranks, ranks if self.one_hop else Tuning().peers(ranks)
+        share = scale * (1 - 1 / ranks) / ranks
+        peers = ranks if self.one_hop else Tuning().peers(ranks)
         frames = self.put_bytes * share / Tuning().stack_shape(peers)[0] + self.put_waves * (peers - 1)
         gets = min(self.get_waves * (ranks - 1), self.get_bytes * share / SMALLEST_ITEM)
         calls = CALLS_PER_FRAME * frames + gets + self.collectives * math.log2(ranks)
@@ -108,7 +110,8 @@ def main() -> None:
     if not (folder / "tenfold.json").exists() or not (folder / "sort-tcp.json").exists():
         return print("The cost model needs the groups `backends` and `tenfold` of peers.py.")
     use_two_cores()
-    near, far = Network.measured([]), Network.measured(OVER_TCP)
+    near = Network.measured([])
+    far = Network.measured(OVER_TCP)
     counted = [count_traffic(folder, *setting) for setting in SETTINGS]
     rows = [
         [name, *(f"{value:.2f}" for value in (n.call * 1e6, n.atomic * 1e6, n.byte * 1e9))]
@@ -126,7 +129,8 @@ def main() -> None:
         traffic = counted[0 if ranks == 2 else -1][name]
         return work[name] * fragments * scale / ranks + traffic.seconds(network, ranks, scale)
 
-    over_tcp, tenfold = parts_of(folder, "{}-tcp"), json.loads((folder / "tenfold.json").read_text())["stages"]
+    over_tcp = parts_of(folder, "{}-tcp")
+    tenfold = json.loads((folder / "tenfold.json").read_text())["stages"]
     tenfold["walk"] = tenfold["traverse"]
     rows = [
         [

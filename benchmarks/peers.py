@@ -65,7 +65,8 @@ def graph_of(path: Path) -> tuple[list[Any], list[Any]]:
     records = {
         header.split()[0][1:]: (header.split(), text) for header, text in zip(lines[::2], lines[1::2], strict=True)
     }
-    nodes, links = [], []
+    nodes = []
+    links = []
 
     def strand(number: bytes, sign: bytes) -> bytes:
         return records[number][1] if sign == b"+" else records[number][1].translate(_COMPLEMENT)[::-1]
@@ -164,7 +165,8 @@ def plot(works: dict[str, Work], path: Path) -> None:
 
 
 def main() -> None:
-    folder, rounds = Path(sys.argv[1]).resolve(), int(sys.argv[2]) if len(sys.argv) > 2 else 3
+    folder = Path(sys.argv[1]).resolve()
+    rounds = int(sys.argv[2]) if len(sys.argv) > 2 else 3
     folder.mkdir(parents=True, exist_ok=True)
     use_two_cores()
     works = plan(folder, sys.argv[3:] or GROUPS)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from contigo.dht import HashMap
 
-KEYS, ROUNDS = 10_000_000, 5
+KEYS = 10_000_000
+ROUNDS = 5
 comm = MPI.COMM_WORLD
 Array = NDArray[Any]
 
@@ -30,7 +31,8 @@ class DictMap:
 
     def find(self, keys: Array) -> tuple[Array, Array]:
         order, sent, received = self._route(keys)
-        get, values = self.own.get, np.empty(len(keys), np.int64)
+        get = self.own.get
+        values = np.empty(len(keys), np.int64)
         answers = np.array([get(key, -1) for key in self._swap(keys[order], sent, received).tolist()])
         values[order] = self._swap(answers, received, sent)
         return values, values >= 0
@@ -55,7 +57,8 @@ def timed(call: Callable[..., Any], *arguments: Array) -> tuple[float, Any]:
 
 def main() -> None:
     random = np.random.default_rng(comm.rank)
-    keys, values = random.integers(0, 2**64, KEYS // comm.size, np.uint64), np.arange(KEYS // comm.size)
+    keys = random.integers(0, 2**64, KEYS // comm.size, np.uint64)
+    values = np.arange(KEYS // comm.size)
     order = random.permutation(len(keys))
     times: dict[tuple[str, str], list[float]] = {}
     for _ in range(ROUNDS):

@@ -31,8 +31,8 @@ void hash_rows(const uint64_t *rows, int key_words, int row_words, int64_t count
 void hash_owners(const uint64_t *rows, int key_words, int row_words, int64_t count, int32_t ranks,
                  int32_t *owners);
 void slots_home(slot_layout layout, const uint64_t *keys, int64_t count, int64_t *homes);
-int64_t slots_insert(slot_layout layout, uint64_t *slots, const uint64_t *rows, int64_t count,
-                     bool replace, int64_t *room, int64_t *met);
+int64_t slots_insert(slot_layout layout, uint64_t *slots, const uint64_t *rows, int64_t count, int64_t *room,
+                     int64_t *met);
 void slots_find(slot_layout layout, const uint64_t *slots, const uint64_t *keys, int64_t count,
                 int64_t *found, uint64_t *values);
 void slots_probe(slot_layout layout, const uint64_t *copies, const int64_t *firsts, int64_t length,

@@ -28,7 +28,8 @@ INLINE int64_t seek(slot_layout layout, int words, const uint64_t *slots, const 
     WITH_WORDS(layout.key_words, {                                                                  \
         int64_t homes[AHEAD];                                                                       \
         for (int64_t i = -AHEAD; i < count; i++) {                                                  \
-            int64_t *entry = &homes[i & (AHEAD - 1)], home = i < 0 ? 0 : *entry;                    \
+            int64_t *entry = &homes[i & (AHEAD - 1)];                                               \
+            int64_t home = i < 0 ? 0 : *entry;                                                      \
             if (i + AHEAD < count) {                                                                \
                 *entry = home_of((keys) + (i + AHEAD) * (stride), W, layout.capacity);              \
                 __builtin_prefetch(slots + *entry * layout.row_words);                              \
@@ -56,9 +57,9 @@ void slots_home(slot_layout layout, const uint64_t *keys, int64_t count, int64_t
 }
 
 /* Inserts rows until a new key finds no `room` left, and returns how many it went through. A key that is
- * already there has its slot written to `met`, and its value replaced if asked; a new one, SLOT_ABSENT. */
-int64_t slots_insert(slot_layout layout, uint64_t *slots, const uint64_t *rows, int64_t count,
-                     bool replace, int64_t *room, int64_t *met) {
+ * already there has its slot written to `met`; a new one, SLOT_ABSENT. */
+int64_t slots_insert(slot_layout layout, uint64_t *slots, const uint64_t *rows, int64_t count, int64_t *room,
+                     int64_t *met) {
     FOR_EACH_KEY(rows, layout.row_words, {
         int64_t slot = seek(layout, W, slots, key, home);
         uint64_t *row = slots + slot * layout.row_words;
@@ -66,7 +67,7 @@ int64_t slots_insert(slot_layout layout, uint64_t *slots, const uint64_t *rows, 
         if (UNLIKELY(fresh && *room <= 0)) return i;
         *room -= fresh;
         met[i] = fresh ? SLOT_ABSENT : slot;
-        if (fresh || replace) {
+        if (fresh) {
             copy_words(row, key, W);
             for (int j = W; j < layout.row_words; j++) row[j] = key[j];
             row[0] |= slot == layout.capacity;
@@ -102,7 +103,8 @@ void slots_probe(slot_layout layout, const uint64_t *copies, const int64_t *firs
     int value_words = layout.row_words - layout.key_words;
     WITH_WORDS(layout.key_words, for (int64_t i = 0; i < count; i++) {
         const uint64_t *copy = shared ? copies : copies + i * length * layout.row_words;
-        int64_t first = firsts[shared ? 0 : i], slot = next[i];
+        int64_t first = firsts[shared ? 0 : i];
+        int64_t slot = next[i];
         if (shared && i + AHEAD < count) __builtin_prefetch(copy + (next[i + AHEAD] - first) * layout.row_words);
         found[i] = SLOT_PENDING;
         for (; slot >= first && slot < first + length; slot = after(slot, layout.capacity)) {

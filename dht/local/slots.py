@@ -1,4 +1,4 @@
-"""One rank's part of a hash table, with no communication. Keys and values are rows of 64-bit words."""
+"""A hash table in one rank's memory, alone or as a part of `Table`. Keys and values are rows of 64-bit words."""
 
 from collections.abc import Callable, Iterator
 
@@ -28,7 +28,9 @@ class Slots:
     """Lives in `rows`, zeroed memory with one row more than its capacity. slots.c gives the layout."""
 
     def __init__(self, rows: Array, key_words: int) -> None:
-        self.rows, self.key_words, self.capacity = rows, key_words, len(rows) - 1
+        self.rows = rows
+        self.key_words = key_words
+        self.capacity = len(rows) - 1
         self.size = 0
         self._layout = (self.capacity, key_words, rows.shape[1])
 
@@ -41,12 +43,13 @@ class Slots:
     def room(self) -> int:
         return int(self.capacity * FULL_LOAD) - self.size
 
-    def insert(self, rows: Array, *, replace: bool = False, combine: Combine | None = None) -> int:
-        """Insert rows in order until the table is full, and return how many went in."""
+    def insert(self, rows: Array, *, combine: Combine | None = None) -> int:
+        """Insert rows in order until the table is full, and return how many went in. A key keeps its first value."""
         met = np.empty(min(len(rows), _STEP), np.int64)
         for start in range(0, len(rows), _STEP):
-            part, room = rows[start : start + _STEP], np.array([self.room])
-            done = kernels.slots_insert(self._layout, self.rows, part, len(part), replace, room, met)
+            part = rows[start : start + _STEP]
+            room = np.array([self.room])
+            done = kernels.slots_insert(self._layout, self.rows, part, len(part), room, met)
             fresh = self.room - int(room[0])
             self.size += fresh
             if combine is not None and fresh < done:

@@ -37,8 +37,10 @@ def join(*columns: Column) -> Ragged:
     parts = [decimal(column) if isinstance(column, np.ndarray) else column for column in columns]
     lengths = sum(len(part) if isinstance(part, bytes) else part.lengths for part in parts)
     offsets = offsets_of(np.asarray(lengths))
-    data, cursors = np.empty(offsets[-1], np.uint8), offsets[:-1].copy()
+    data = np.empty(offsets[-1], np.uint8)
+    cursors = offsets[:-1].copy()
     for part in parts:
+        is_constant = isinstance(part, bytes)
         strings = Ragged.of([part]) if isinstance(part, bytes) else part
-        kernels.place_strings(strings.data, strings.offsets, strings is not part, len(cursors), cursors, data)
+        kernels.place_strings(strings.data, strings.offsets, is_constant, len(cursors), cursors, data)
     return Ragged(data, offsets)

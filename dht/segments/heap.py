@@ -78,7 +78,8 @@ def _take_room(heap: Heap, owner: int, lengths: Array, places: Array, whole: boo
             stop_word = min(stop_word, first_word + (_NEARBY_CELLS + 2 * needed) // MAP_BITS)
         spans = _map_spans(owner, np.array([first_word]), stop_word - first_word)
         bits = _get_map(heap, spans)
-        first, stop = first_word * MAP_BITS, stop_word * MAP_BITS
+        first = first_word * MAP_BITS
+        stop = stop_word * MAP_BITS
         kernels.heap_take(c_header, bits, first, stop, whole, lengths, len(lengths), places)
         return bits, spans
 
