@@ -23,10 +23,11 @@ class Scan:
         self._scanner = owned(kernels.scanner_new(minimizers.scheme, team.size), kernels.scanner_free)
         self._stores = Aggregator(team, buckets.file)
 
-    def add(self, codes: Array, first_read: int | None = None) -> None:
-        """With a `first_read`, the stream is END and then whole reads, and each record has its read's number."""
-        if first_read is not None:
-            kernels.number_reads(self._scanner, first_read)
+    def number_reads(self, read: int, in_long_read: bool) -> None:
+        """Give each record of the next stream its read's number. The stream starts inside `read`, or on its END."""
+        kernels.number_reads(self._scanner, read, in_long_read)
+
+    def add(self, codes: Array) -> None:
         self._run(kernels.scan_codes, codes, len(codes))
 
     def finish(self) -> list[int]:

@@ -54,6 +54,12 @@ class Buckets:
             frame = frame[filed:]
             self._new_chunk(bucket=int(frame[0]))
 
+    def largest(self) -> int:
+        """About how many bytes the largest bucket has."""
+        in_memory = [sum(map(len, chunks)) for chunks in self._chunks]
+        in_file = [sum(size for _, size in stretches) for stretches in self._spilled]
+        return int(np.add(in_memory, in_file).max())
+
     def each(
         self, kernel: Callable[..., int], *arguments: object, keep: bool = False
     ) -> Iterator[tuple[object, int, float]]:

@@ -6,7 +6,7 @@
 typedef struct scanner scanner;
 scanner *scanner_new(minimizer_scheme scheme, int32_t ranks);
 void scanner_free(scanner *self);
-void number_reads(scanner *self, int64_t first);
+void number_reads(scanner *self, int64_t read, bool in_long_read);
 int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *cursors, const int64_t *limits);
 int32_t scan_finish(scanner *self, int64_t *cursors, const int64_t *limits);
 int64_t scanned_kmers(const scanner *self);
@@ -26,7 +26,7 @@ void take_counts(const counter *self, uint64_t *kmers, uint32_t *counts, uint32_
 
 /* sharing.c */
 int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count, uint64_t least,
-                    uint64_t most);
+                    uint64_t most, int64_t *histogram, int64_t histogram_size);
 void take_pairs(const counter *self, int64_t *pairs);
 
 /* tally.c */

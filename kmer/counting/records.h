@@ -2,13 +2,14 @@
  *
  *   1 byte   the bucket, on the wire only: the owner drops it when it files the record
  *   1 byte   the bin inside the bucket
- *   1 byte   the header: n, plus WEIGHTED or NUMBERED
+ *   1 byte   the header: n, plus WEIGHTED, NUMBERED or both
  *   bits     k + n + 1 bases of two bits, the first lowest: the k-mers, and one flanking base each side
  *   bits     2n verdicts, set where a base may not vote: the base before each k-mer, then the one after
  *
  * A weighted record stands for many copies, combined by the sender. After the bits it has one byte for the
  * number of copies, and for each verdict a byte that says in how many of them it was set: its *misses*.
- * A numbered record has, after the bits, the number of its read. */
+ * A numbered record has, after the bits, the number of its read. If it is weighted too, its copies are all from
+ * that read, and one byte after the number says how many they are. The verdicts of both kinds are never read. */
 #pragma once
 #include "../kmers.h"
 #include "kernels.h"
@@ -34,7 +35,8 @@ INLINE unsigned bit_bytes(unsigned k, unsigned n) { return (2 * k + 2 + 7 + 4 * 
 INLINE unsigned filed_size(unsigned k, unsigned header) {
     if (__builtin_expect_with_probability(header < NUMBERED, 1, 0.999)) return BITS_AT + bit_bytes(k, header);
     if (header < WEIGHTED) return BITS_AT + bit_bytes(k, header - NUMBERED) + NUMBER_BYTES;
-    unsigned n = header - WEIGHTED;
+    unsigned n = header & RUN_MASK;
+    if (header & NUMBERED) return BITS_AT + bit_bytes(k, n) + NUMBER_BYTES + 1;
     return BITS_AT + bit_bytes(k, n) + 1 + 2 * n;
 }
 

@@ -22,9 +22,10 @@ struct scanner {
     bool prepared;       /* whether `slice` is the one that starts there */
     int next;            /* the first k-mer of the slice that is not yet in a record */
 
-    bool numbered;  /* whether records carry the numbers of their reads */
-    int64_t read;   /* if so: the number of the read */
-    int64_t passed; /* at this position of the stream */
+    bool numbered;     /* whether records carry the numbers of their reads */
+    int64_t read;      /* if so: the number of the read */
+    int64_t passed;    /* at this position of the stream */
+    bool in_long_read; /* where any record may have thousands of copies, as in a satellite */
 
     slice slice;
     repeat repeats[CACHED_REPEATS];
@@ -80,13 +81,6 @@ INLINE void cut_out(const slice *part, int mirror, int k, int words, int at, int
     kmers->n = n;
 }
 
-INLINE bool send_numbered(scanner *self, buffers *out, int k, int words, super_kmer *kmers) {
-    kmers->verdicts = 0;
-    uint8_t *number = append(out, k, words, kmers, NUMBERED);
-    if (number) store64(number, self->read);
-    return number != NULL;
-}
-
 /* Hands copies to repeats.c, so that the originals' addresses are never taken and they can stay in registers. */
 INLINE bool send_as_repeat(scanner *self, buffers *out, int k, int words, const super_kmer *kmers) {
     buffers out_copy = *out;
@@ -94,6 +88,7 @@ INLINE bool send_as_repeat(scanner *self, buffers *out, int k, int words, const 
     copy.minimizer = kmers->minimizer;
     copy.n = kmers->n;
     copy.verdicts = kmers->verdicts;
+    copy.read = kmers->read;
     copy_words(copy.bases, kmers->bases, words);
     bool sent = send_repeat(self->repeats, &out_copy, k, &copy);
     out->full = out_copy.full;
@@ -102,6 +97,7 @@ INLINE bool send_as_repeat(scanner *self, buffers *out, int k, int words, const 
 
 /* Sends the k-mers from `at` up to `stop`, which lie in one stretch. Returns the first that was not sent. */
 INLINE int send_stretch(scanner *self, buffers *out, int k, int mirror, int at, int stop, int words, bool numbered) {
+    const bool all_may_repeat = numbered && self->in_long_read;
     bool in_repeat = false;
     while (at < stop) {
         int run = MIN(run_length(&self->slice, at), stop - at);
@@ -109,11 +105,12 @@ INLINE int send_stretch(scanner *self, buffers *out, int k, int mirror, int at, 
         bool goes_on = run > MAX_RUN; /* longer than any window, so the minimizer occurs again and again */
         super_kmer kmers;
         cut_out(&self->slice, mirror, k, words, at, n, &kmers);
+        kmers.read = numbered ? self->read : NO_READ;
+        if (numbered) kmers.verdicts = 0; /* which spares the work of finding them */
 
         bool sent;
-        if (numbered) sent = send_numbered(self, out, k, words, &kmers);
-        else if (UNLIKELY(goes_on | in_repeat)) sent = send_as_repeat(self, out, k, words, &kmers);
-        else sent = append(out, k, words, &kmers, 0) != NULL;
+        if (UNLIKELY(goes_on | in_repeat | all_may_repeat)) sent = send_as_repeat(self, out, k, words, &kmers);
+        else sent = send_once(out, k, words, &kmers, numbered);
         if (UNLIKELY(!sent)) break;
 
         in_repeat = goes_on;
@@ -179,10 +176,11 @@ int64_t scanned_kmers(const scanner *self) { return self->kmers; }
 
 int64_t scanned_stretches(const scanner *self) { return self->stretches; }
 
-/* Has the records of the next stream numbered. It must be a CODE_END and then whole reads, from this one on. */
-void number_reads(scanner *self, int64_t first) {
+/* Has the records of the next stream numbered. It starts inside this read, or on its CODE_END. */
+void number_reads(scanner *self, int64_t read, bool in_long_read) {
     self->numbered = true;
-    self->read = first - 1;
+    self->read = read;
+    self->in_long_read = in_long_read;
     self->passed = 0;
 }
 

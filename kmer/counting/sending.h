@@ -9,7 +9,9 @@ typedef struct {
     unsigned n;
     uint64_t bases[RECORD_WORDS]; /* the bits past the last base are arbitrary */
     uint64_t verdicts;
+    int64_t read; /* its number, or NO_READ */
 } super_kmer;
+enum { NO_READ = -1 };
 
 typedef struct {
     int64_t *cursors;      /* by owner: the address of the next record */
@@ -19,7 +21,7 @@ typedef struct {
 } buffers;
 enum { NONE_FULL = -1 };
 
-/* Appends a record's header and bits, of whose bases `words` are copied. `kind` is 0, WEIGHTED or NUMBERED.
+/* Appends a record's header and bits, of whose bases `words` are copied. `kind` is the header's flags.
  * Returns where the bits end, or NULL if the buffer has no room. The buffer has slack for whole words. */
 INLINE uint8_t *append(buffers *out, int k, int words, const super_kmer *kmers, unsigned kind) {
     size_t n = kmers->n & RUN_MASK;
@@ -43,6 +45,19 @@ INLINE uint8_t *append(buffers *out, int k, int words, const super_kmer *kmers, 
     uint64_t last_bases = bits[used / 8] & low_bits(used % 8); /* those that share a byte with the verdicts */
     store64(bits + used / 8, last_bases | kmers->verdicts << used % 8);
     return bits + bit_bytes(k, n);
+}
+
+/* Appends a record with its read's number. Returns where that ends, or NULL if the buffer has no room. */
+INLINE uint8_t *append_numbered(buffers *out, int k, int words, const super_kmer *kmers, unsigned kind) {
+    uint8_t *number = append(out, k, words, kmers, kind | NUMBERED);
+    if (UNLIKELY(!number)) return NULL;
+    store64(number, kmers->read);
+    return number + NUMBER_BYTES;
+}
+
+/* Appends a record for one occurrence. Returns false if the buffer has no room. */
+INLINE bool send_once(buffers *out, int k, int words, const super_kmer *kmers, bool numbered) {
+    return numbered ? append_numbered(out, k, words, kmers, 0) : append(out, k, words, kmers, 0);
 }
 
 /* A super-k-mer from a tandem repeat, and the copies of it that have not been sent. */

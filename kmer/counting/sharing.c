@@ -11,13 +11,20 @@ typedef struct {
 } holders;
 enum { HOLDER_WORDS = sizeof(holders) / 8 };
 
-/* The counts with which a k-mer connects reads. */
+/* What pair_bucket is asked for. */
 typedef struct {
-    uint64_t least, most;
-} count_range;
+    uint64_t least, most; /* the counts with which a k-mer connects reads */
+    int64_t *histogram;
+    uint64_t histogram_size;
+} request;
 
 INLINE int64_t read_of(const uint8_t *record, unsigned k) {
     return load64(record + BITS_AT + bit_bytes(k, run_of(record))) & low_bits(8 * NUMBER_BYTES);
+}
+
+INLINE unsigned copies_of(const uint8_t *record, unsigned k) {
+    if (LIKELY(!(record[HEADER_AT] & WEIGHTED))) return 1;
+    return record[BITS_AT + bit_bytes(k, run_of(record)) + NUMBER_BYTES];
 }
 
 /* Adds to the holders of a key, and returns them. */
@@ -35,7 +42,7 @@ INLINE void merge_records(const counter *self, int k, const uint8_t **records, i
         __builtin_prefetch(records[i + RECORDS_AHEAD]);
         uint64_t bases[RECORD_WORDS];
         read_bases(self, records[i], run_of(records[i]), base_words, bases);
-        holders own = {1, read_of(records[i], k)};
+        holders own = {copies_of(records[i], k), read_of(records[i], k)};
         places[i] = add_holders(merged, bases, base_words, own);
     }
 }
@@ -59,7 +66,7 @@ INLINE void tally_records(const bin_table *merged, int k, int words, int base_wo
 
 /* Step 3: pairs each merged record's read with those that stand for its k-mers. Returns where the pairs end.
  * A merged record none of whose k-mers connects has its count cleared. */
-INLINE int64_t *pair_merged(const bin_table *merged, int base_words, holders **places, count_range range,
+INLINE int64_t *pair_merged(const bin_table *merged, int base_words, holders **places, request asked,
                             int64_t *pair) {
     for (size_t number = 1; number <= merged->used; number++) {
         uint64_t *bases = row_at(merged, number);
@@ -69,7 +76,7 @@ INLINE int64_t *pair_merged(const bin_table *merged, int base_words, holders **p
         bool connects = false;
         for (size_t left = run_of_key(bases, base_words); left; left--) {
             const holders *all = *places++;
-            if (all->count < range.least || all->count > range.most) continue;
+            if (all->count < asked.least || all->count > asked.most) continue;
             connects = true;
             if (all->read == latest || all->read == read) continue;
             latest = all->read;
@@ -93,8 +100,15 @@ INLINE int64_t *pair_records(const uint8_t **records, int64_t count, int k, hold
     return pair;
 }
 
+INLINE void book_counts(const bin_table *tallies, int words, request asked) {
+    for (size_t number = 1; number <= tallies->used; number++) {
+        const holders *all = (const holders *)(row_at(tallies, number) + words);
+        asked.histogram[MIN(all->count, asked.histogram_size - 1)]++;
+    }
+}
+
 /* Returns false if memory ran out. */
-INLINE bool pair_bin(counter *self, const uint8_t **records, int64_t count, count_range range, int words,
+INLINE bool pair_bin(counter *self, const uint8_t **records, int64_t count, request asked, int words,
                      int base_words) {
     const int k = self->k;
     holders **record_places = reserve(&self->places, sizeof *record_places * count * (1 + MAX_RUN));
@@ -109,21 +123,23 @@ INLINE bool pair_bin(counter *self, const uint8_t **records, int64_t count, coun
     bin_table tallies;
     if (!open_table(&tallies, self, &self->tallies, words + HOLDER_WORDS, kmers, kmers)) return false;
     tally_records(&merged, k, words, base_words, &tallies, kmer_places);
+    if (asked.histogram) book_counts(&tallies, words, asked);
 
     int64_t *pairs = reserve(&self->results, 2 * sizeof *pairs * (self->result_count + kmers + count));
     if (!pairs) return false;
     int64_t *end = pairs + 2 * self->result_count;
-    end = pair_merged(&merged, base_words, kmer_places, range, end);
+    end = pair_merged(&merged, base_words, kmer_places, asked, end);
     end = pair_records(records, count, k, record_places, end);
     self->result_count = (end - pairs) / 2;
     return true;
 }
 
 /* Pairs of reads that connect the same ones as the k-mers with a count from `least` to `most` do.
+ * Adds to the histogram, unless it is NULL; its last entry gets the counts that do not fit.
  * Returns the number of pairs, for take_pairs, or -1 if memory ran out. */
 int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, int64_t chunk_count, uint64_t least,
-                    uint64_t most) {
-    const count_range range = {least, most};
+                    uint64_t most, int64_t *histogram, int64_t histogram_size) {
+    const request asked = {least, most, histogram, histogram_size};
     bin_list bins;
     if (!sort_bucket(self, chunks, sizes, chunk_count, &bins)) return -1;
     self->result_count = 0;
@@ -131,7 +147,7 @@ int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, 
         const uint8_t **records = bins.records + bins.starts[bin];
         int64_t count = bins.starts[bin + 1] - bins.starts[bin];
         bool paired;
-        WITH_RECORD_WORDS(self->k, paired = pair_bin(self, records, count, range, W, R));
+        WITH_RECORD_WORDS(self->k, paired = pair_bin(self, records, count, asked, W, R));
         if (!paired) return -1;
     }
     return self->result_count;
