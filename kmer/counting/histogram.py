@@ -74,6 +74,10 @@ class Histogram:
         counts, distinct = self.columns()
         return int((counts * distinct)[counts >= least].sum())
 
+    def is_capped(self, occurrences: int) -> bool:
+        """Whether higher counts were booked under HIGH_COUNT, as in early saved tables, given the true total."""
+        return list(self.high) == [HIGH_COUNT] and self.occurrences() < occurrences
+
     def as_tsv(self) -> bytes:
         return b"".join(b"%d\t%d\n" % (count, distinct) for count, distinct in self.pairs())
 

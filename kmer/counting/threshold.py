@@ -35,7 +35,7 @@ _PEAK_MARGIN = 1.25  # the cut lies this far past its end, which deep reads can 
 _SURE_SHARE = 0.7  # of all occurrences lies past it, unless over 1% of the bases are wrong or it is no peak of errors
 
 _RATE_SLACK = 2  # errors at this many times the estimated rate still count as errors
-_THIN_SHARE = 0.03  # more unexplained k-mers than this share of the true ones are a thin genome
+_THIN_SHARE = 0.02  # more unexplained k-mers than this share of the true ones are a thin genome
 
 
 class Shape(Enum):

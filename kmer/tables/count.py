@@ -1,7 +1,7 @@
 """`contigo count`: the k-mer table as Parquet, TSV or UFX, and the histogram of counts."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +12,13 @@ from ...dht.local.native import Array
 from ...dht.local.routing import slices
 from ...dht.rma.mpi import MPI
 from ...dht.rma.sort import sample_sort
-from ...dht.run.job import Job, Report, running
+from ...dht.run.job import Job, Report, checking, running
 from ...dht.store.files import write_in_order
 from ...dht.store.paths import PathLike, check_parquet_name, format_of, is_stream
 from ...errors import UsageError
 from .. import kmers
-from ..counting.histogram import PLOT_FORMATS
+from ..counting.histogram import HIGH_COUNT, PLOT_FORMATS, Histogram
+from ..kmers import Counts
 from ..options import CountOptions, check_choice, checked_options
 from . import ufx
 from .solids import Solids, Votes
@@ -40,12 +41,9 @@ def count(
     inputs: PathLike | Sequence[PathLike], output: PathLike, *, comm: MPI.Intracomm | None = None, **options: Any
 ) -> Report:
     """Collective: write the solid k-mers to a `.parquet`, `.tsv` or `.ufx` file. Returns the report."""
-    settings = checked_options("count", TableOptions, options)
-    format = format_of(output) or ("tsv" if is_stream(output) else "")
-    if format not in ("parquet", "tsv", "ufx"):
-        raise UsageError(f"{os.fspath(output)}: the name must end in .parquet, .tsv, .tsv.gz, .ufx or .ufx.gz")
-    if format == "parquet":
-        check_parquet_name(output)
+    with checking(comm):
+        settings = checked_options("count", TableOptions, options)
+        format = _format_of_table(output)
     with running("count", comm, settings, output, settings.histogram) as job:
         solids = Solids(job, inputs, settings, Votes.NONE if format == "tsv" else Votes.BY_QUALITY)
         solids.need_counts()
@@ -56,6 +54,30 @@ def count(
         if settings.histogram is not None:
             _write_histogram(solids, settings.histogram)
     return job.report
+
+
+def _format_of_table(output: PathLike) -> str:
+    format = format_of(output)
+    if not format and is_stream(output):
+        return "tsv"
+    if format == "parquet":
+        check_parquet_name(output)
+    elif format not in ("tsv", "ufx"):
+        endings = ".parquet, or in .tsv or .ufx with or without .gz, .bz2, .xz or .zst"
+        raise UsageError(f"{os.fspath(output)}: the name must end in {endings}")
+    return format
+
+
+def _parts(solids: Solids) -> Iterator[tuple[Counts, float]]:
+    """Running out is collective. A table saved by an earlier release has its histogram put right on the way."""
+    if not solids.histogram.is_capped(solids.totals.get("kmers", 0)) or solids.min_count > HIGH_COUNT:
+        yield from solids.parts()
+        return
+    own = Histogram()
+    for part, share in solids.parts():
+        own.add_high(part.counts)
+        yield part, share
+    solids.histogram.high = own.of_all_ranks(solids.team).high
 
 
 def _write_parquet(job: Job, solids: Solids, output: PathLike, as_text: bool) -> None:
@@ -72,8 +94,8 @@ def _write_parquet(job: Job, solids: Solids, output: PathLike, as_text: bool) ->
     with job.team.meter.stage("count"):
         from .parquet_counts import write_counts
 
-        parts = (part for part, _ in solids.parts())
-        write_counts(job.team, output, solids.k, parts, as_text, details)
+        parts = (part for part, _ in _parts(solids))
+        write_counts(job.team, output, solids.k, parts, as_text, details, memory=solids.budget.spare())
 
 
 def _write_text(job: Job, solids: Solids, output: PathLike, format: str) -> None:
@@ -96,8 +118,12 @@ def _rows_to_sort(solids: Solids, format: str) -> list[Array]:
     row_words = kmers.words_for(solids.k) + 1
     parts = [np.empty((0, row_words), np.uint64)]
     held = 0
-    for part, share in solids.parts():
-        values = part.counts if format == "tsv" else part.masks(solids.min_count)
+    for part, share in _parts(solids):
+        if format == "tsv":
+            values = part.counts
+        else:
+            values = part.masks(solids.min_count)
+            solids.losses.note_sides(part, values)
         parts.append(np.column_stack([part.kmers, values]))
         held += len(part)
         solids.budget.foresee(_SORT_COPIES * 8 * row_words * held, share, "sorting the solid k-mers")
