@@ -2,6 +2,7 @@
  *
  * The first byte picks k, and the second how much text the parser gets at a time. Whole or in pieces, with
  * vector instructions or without, the codes must be the same, and the counter must find every k-mer. */
+#include "../dht/local/kernels.h"
 #include "../kmer/counting/kernels.h"
 #include "../kmer/kmers.h"
 #include "../kmer/reads/kernels.h"

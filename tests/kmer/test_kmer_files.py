@@ -14,7 +14,7 @@ import contigo
 import reference
 import samples
 from contigo import InputError, UsageError
-from harness import TINY, barrier, needs, on_ranks, run, shared
+from harness import barrier, needs, on_ranks, run, shared
 from harness import contigo as command
 
 K = 15
@@ -87,7 +87,7 @@ def test_ufx_as_people_save_it(comm, tmp):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 3, tuning=TINY)
+@on_ranks(1, 3, tuning="block_bytes=997,batch_rows=50")
 def test_unitigs_of_counts_are_those_of_the_reads(comm, tmp):
     out = tmp / "out.fa"
     for k, placement in ((8, "minimizer"), (33, "hash")):

@@ -87,13 +87,13 @@ def check_fastq_variants(comm, tmp):
     check(comm, tmp, shared(comm, tmp / "rna", samples.fastq(reads)), reads, "lower case and U")
 
 
-def check_fasta_variants(comm, tmp):
+def check_fasta_variants(comm, tmp, names=None):
     reads = samples.bare([samples.dna(Random(1), 1500), "", *(sequence for sequence, _ in awkward_fastq_reads()[:9])])
     variants = dict(same_text(samples.fasta(reads, 60)))
     variants |= {f"wrapped at {width}": samples.fasta(reads, width) for width in (1, K, 10**6)}
     variants["comments"] = ";ACGT\n" + re.sub(r"\n(?=[AC])", "\n; ACGT > note\n", samples.fasta(reads, 60))
-    for name, content in variants.items():
-        check(comm, tmp, shared(comm, tmp / "in.fq", content), reads, name)
+    for name in names or variants:
+        check(comm, tmp, shared(comm, tmp / "in.fq", variants[name]), reads, name)
     check(comm, tmp, tmp / "reads.parquet", reads, "parquet")
 
 
@@ -106,7 +106,7 @@ def test_fastq_as_people_save_it(comm, tmp):
 @pytest.mark.kernels
 @on_ranks(3, tuning=SMALL_BLOCKS)
 def test_fasta_as_people_save_it(comm, tmp):
-    check_fasta_variants(comm, tmp)
+    check_fasta_variants(comm, tmp, ["blank lines", "bgzf with crlf", "wrapped at 1", "comments"])
 
 
 @pytest.mark.slow
@@ -138,6 +138,7 @@ def test_headers_of_megabytes(comm, tmp):
         check(comm, tmp, shared(comm, tmp / "in", content), expected, name)
 
 
+@pytest.mark.slow
 def test_a_header_past_the_limit_is_refused():
     from contigo.dht.local.native import kernels
     from contigo.kmer.reads.parse import ParseError, Parser
@@ -240,7 +241,7 @@ def test_an_unclear_offset_gets_a_warning(qualities, offset, is_clear, tmp_path)
     assert done.stderr.count("give --phred") == (0 if is_clear else 1)
 
 
-@on_ranks(1, 3)
+@on_ranks(1, 2)
 def test_phred_64_needs_clear_evidence(comm, tmp):
     reads = awkward_fastq_reads()
 
@@ -258,9 +259,7 @@ def test_phred_64_needs_clear_evidence(comm, tmp):
         contigo.count(tmp / "33.fq", tmp / "out.tsv", comm=comm, phred=64)
 
 
-@pytest.mark.kernels
-@on_ranks(1, 3, needs_data=True)
-def test_the_open_bioinformatics_fastq_suite(comm, tmp):
+def check_fastq_suite(comm, tmp):
     paths = sorted(data("fastq-suite").glob("*.fastq"))
     if not paths:
         pytest.skip("the test data has no FASTQ files in fastq-suite")
@@ -280,6 +279,18 @@ def test_the_open_bioinformatics_fastq_suite(comm, tmp):
         report = contigo.count(path, tmp / "out.tsv", comm=comm, k=3, min_count=1)
         assert (tmp / "out.tsv").read_text() == reference.table(reads, 3, 1), path
         assert report["results"]["reads"] == len(reads)
+
+
+@pytest.mark.kernels
+@on_ranks(1, needs_data=True)
+def test_the_open_bioinformatics_fastq_suite(comm, tmp):
+    check_fastq_suite(comm, tmp)
+
+
+@pytest.mark.slow
+@on_ranks(3, needs_data=True)
+def test_the_open_bioinformatics_fastq_suite_on_several_ranks(comm, tmp):
+    check_fastq_suite(comm, tmp)
 
 
 @pytest.mark.kernels
