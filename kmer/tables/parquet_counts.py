@@ -21,7 +21,7 @@ KIND = kinds.KMER_TABLE
 VOTE_COLUMNS = [f"right_{base}" for base in "acgt"] + [f"left_{base}" for base in "tgca"]
 _COUNT = np.dtype(np.uint32)
 
-# Whoever opens a table holds its footer, which has about 9 kB for each row group. So groups are large, and a rank
+# Whoever opens a table holds its footer, which has about 8 kB for each row group. So groups are large, and a rank
 # holds one while it writes, but never while it reads.
 _GROUP_BYTES_PER_BATCH_ROW = 128  # 64 MiB: 1.5 million 31-mers
 _SMALLEST_GROUP_SHARE = 16  # with no memory to spare, a group has 1/16 of that

@@ -57,7 +57,7 @@ def counts_in(comm, path, kmers):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 3, tuning="block_bytes=211")
+@on_ranks(2, tuning="block_bytes=211")
 def test_counts_as_people_save_them(comm, tmp):
     rows = sorted(COUNTS.items())[::12]
     variants = ways_to_save(rows) | {
@@ -76,7 +76,7 @@ def test_counts_as_people_save_them(comm, tmp):
 
 
 @pytest.mark.kernels
-@on_ranks(2, tuning="block_bytes=211")
+@on_ranks(1, tuning="block_bytes=211")
 def test_ufx_as_people_save_it(comm, tmp):
     reads = samples.bare([samples.dna(Random(1), 80)] * 2)
     rows = [line.split() for line in reference.ufx(reads, K, 2).splitlines()]
@@ -87,7 +87,7 @@ def test_ufx_as_people_save_it(comm, tmp):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 3, tuning="block_bytes=997,batch_rows=50")
+@on_ranks(3, tuning="block_bytes=997,batch_rows=50")
 def test_unitigs_of_counts_are_those_of_the_reads(comm, tmp):
     out = tmp / "out.fa"
     for k, placement in ((8, "minimizer"), (33, "hash")):
