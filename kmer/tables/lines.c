@@ -79,8 +79,8 @@ static int read_count(field text, uint32_t *count) {
     if (length_of(whole) == 0 || length_of(text) > 0) return LINE_BAD_COUNT;
 
     uint32_t number = value_of(whole);
-    bool like_thousands = number > 0 && length_of(whole) <= DIGITS_IN_A_GROUP && length_of(fraction) == DIGITS_IN_A_GROUP;
-    if (like_thousands && length_of(exponent) == 0) return LINE_UNCLEAR_COUNT;
+    bool like_thousands = length_of(whole) <= DIGITS_IN_A_GROUP && length_of(fraction) == DIGITS_IN_A_GROUP;
+    if (like_thousands && number > 0 && length_of(exponent) == 0) return LINE_UNCLEAR_COUNT;
 
     for (uint32_t shift = value_of(exponent); shift > 0; shift--) {
         uint8_t digit = length_of(fraction) > 0 ? *fraction.start++ : '0';

@@ -191,6 +191,7 @@ def test_a_query_with_no_kmer_gets_a_warning(tmp_path):
     assert "no sequence has 5 bases" in done.stderr
 
 
+@pytest.mark.slow
 @on_ranks(1)
 def test_a_large_table_has_a_small_footer(comm, tmp):
     """A human genome has 3 billion k-mers, and every rank that opens their table holds its footer."""

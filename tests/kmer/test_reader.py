@@ -72,7 +72,7 @@ def check(comm, tmp, inputs, reads, name, **options):
         assert list(zip(columns["sequence"], columns["quality"], strict=True)) == reads, name
 
 
-def check_fastq_variants(comm, tmp):
+def check_fastq_variants(comm, tmp, names=None):
     reads = awkward_fastq_reads()
     variants = dict(same_text(samples.fastq(reads)))
     for width in (1, 17):
@@ -80,8 +80,8 @@ def check_fastq_variants(comm, tmp):
             f"@r\n{wrapped(s, width)}\n+\n{wrapped(q, width)}\n" for s, q in reads
         )
     variants["plus line"] = "".join(f"@r\n{s}\n+other name\n{q}\n" for s, q in reads)
-    for name, content in variants.items():
-        check(comm, tmp, shared(comm, tmp / "misnamed.fa.bz2", content), reads, name)
+    for name in names or variants:
+        check(comm, tmp, shared(comm, tmp / "misnamed.fa.bz2", variants[name]), reads, name)
     check(comm, tmp, tmp / "reads.parquet", reads, "parquet")
     reads = [(sequence.lower().replace("t", "u"), qualities) for sequence, qualities in reads]
     check(comm, tmp, shared(comm, tmp / "rna", samples.fastq(reads)), reads, "lower case and U")
@@ -100,7 +100,7 @@ def check_fasta_variants(comm, tmp, names=None):
 @pytest.mark.kernels
 @on_ranks(2, tuning=SMALL_BLOCKS)
 def test_fastq_as_people_save_it(comm, tmp):
-    check_fastq_variants(comm, tmp)
+    check_fastq_variants(comm, tmp, ["cr", "utf-16", "gzip members", "bgzf", "bzip2", "xz", "zstd", "wrapped at 17"])
 
 
 @pytest.mark.kernels
@@ -110,14 +110,14 @@ def test_fasta_as_people_save_it(comm, tmp):
 
 
 @pytest.mark.slow
-@on_ranks(1, 3, tuning=SMALL_BLOCKS)
-def test_fastq_as_people_save_it_on_other_ranks(comm, tmp):
+@on_ranks(1, 2, 3, tuning=SMALL_BLOCKS)
+def test_fastq_saved_in_every_way(comm, tmp):
     check_fastq_variants(comm, tmp)
 
 
 @pytest.mark.slow
 @on_ranks(1, 2, 4, tuning=SMALL_BLOCKS)
-def test_fasta_as_people_save_it_on_other_ranks(comm, tmp):
+def test_fasta_saved_in_every_way(comm, tmp):
     check_fasta_variants(comm, tmp)
 
 
