@@ -1,4 +1,4 @@
-"""What holds for a whole run of the tests: which MPI they use, and that no rank outlives them."""
+"""What holds for a whole run of the tests: which MPI they use, that each ends, and that no rank outlives them."""
 
 import ctypes.util
 import os
@@ -7,7 +7,7 @@ import signal
 import mpi4py
 import pytest
 
-from harness import pools
+from harness import TIMEOUT, pools
 
 mpi4py.rc.initialize = False  # a process that has started MPI cannot launch ranks of its own
 
@@ -51,3 +51,16 @@ def no_ranks_are_left():
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind, and so stop what has been started
     yield
     pools.end_idle()
+
+
+@pytest.fixture(autouse=True)
+def no_test_waits_for_ever():
+    """Launches have time-outs of their own, but a test may also wait on a pipe or a socket."""
+
+    def give_up(number, frame):
+        pytest.fail(f"still running after {2 * TIMEOUT} seconds")
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(2 * TIMEOUT)
+    yield
+    signal.alarm(0)
