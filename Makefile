@@ -45,6 +45,7 @@ notebooks: $(VENV)/.notebooks
 bench: $(VENV)/.bench peers
 	$(BIN)/python benchmarks/peers.py build/bench $(ROUNDS) $(BENCH)
 	$(BIN)/mpiexec -n 2 $(BIN)/python benchmarks/table.py
+	$(BIN)/python benchmarks/one_sided.py build/bench
 	$(CC) -O3 benchmarks/probing.c -o build/bench/probing && build/bench/probing
 	$(BIN)/python benchmarks/service.py build/bench
 	$(BIN)/python benchmarks/model.py build/bench
