@@ -16,7 +16,7 @@ _LARGEST_REUSED_ARRAY = 8 << 20
 _FREED_BYTES_KEPT = 32 << 20
 
 # What MPI, NumPy, Arrow and Matplotlib map as they load, and how much of that is private data.
-_LIBRARY_BYTES = 330 << 20
+_LIBRARY_BYTES = 316 << 20
 _LIBRARY_DATA_BYTES = 160 << 20
 
 # How a library says that a mapping was refused, where it raises no MemoryError.
