@@ -23,8 +23,9 @@ def main() -> NoReturn:
     ranks = None  # a communicator that nothing but the verdict uses
     outcome = Verdict()
     try:
-        allocation.check_room_to_start()
-        descriptors.plug_closed(options[name] for name in _OUTPUT_OPTIONS if name in options)
+        outputs = [options[name] for name in _OUTPUT_OPTIONS if name in options]
+        allocation.check_room_to_start(outputs)
+        descriptors.plug_closed(outputs)
         launch.start_ranks(options.pop("n", None))
         signals.watch(verdict.INTERRUPTED)
         if "server" not in options:

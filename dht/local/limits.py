@@ -5,6 +5,7 @@ is checked before they ask. This module loads none of them.
 """
 
 import math
+import mmap
 import re
 import resource
 from pathlib import Path
@@ -13,6 +14,9 @@ from typing import NamedTuple
 from ...errors import ContigoError
 
 _MEGABYTE = 1 << 20
+_RESERVE_BYTES = 4 * _MEGABYTE  # Python takes memory for its objects a megabyte at a time
+
+_reserve: list[mmap.mmap] = []
 
 
 class _Limit(NamedTuple):
@@ -53,6 +57,20 @@ def check_room(purpose: str, *, mapped: int, private: int = 0) -> None:
                 f"out of memory: `{limit.command}` allows each process {int(allowed) // _MEGABYTE} MB, "
                 f"and it needs {math.ceil(total / _MEGABYTE)} MB {purpose}"
             )
+
+
+def hold_reserve() -> None:
+    """Set some room aside: a rank that has run out still needs a little, to tell the others."""
+    _reserve.append(mmap.mmap(-1, _RESERVE_BYTES, flags=mmap.MAP_PRIVATE))
+
+
+def release_reserve() -> None:
+    _reserve.clear()
+
+
+def was_reached() -> bool:
+    """Whether this process has come so near `ulimit -v` that a small allocation may have failed."""
+    return (status_bytes("VmPeak") or 0) + _RESERVE_BYTES > _allowed(_ALL_MAPPINGS)
 
 
 def _allowed(limit: _Limit) -> float:

@@ -14,6 +14,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ...errors import ContigoError, UsageError, interruption
+from ..local import limits
 from ..local.native import Array
 from ..local.tuning import Tuning
 from . import ending
@@ -275,6 +276,7 @@ class Team:
                 window.release()
 
     def _meet(self, error: BaseException, *, leaving: bool, patience: float = math.inf) -> Meeting:
+        limits.release_reserve()
         if isinstance(error, PeerFailed):
             claim = NO_ERROR
         elif error is self._agreed:

@@ -135,6 +135,13 @@ cli.main()
     assert done.returncode != 0 and errors_in(done.stderr) == ["contigo: error: only here (on rank 1)"]
 
 
+def test_a_rank_that_has_used_every_byte_of_its_ulimit_can_still_say_so(job):
+    fill = "held = None\nwhile True: held = [held, bytes(400)]"
+    command = ["sh", "-c", 'ulimit -v 450000; exec "$@"', "sh", sys.executable, "-c", SABOTAGED, "count", fill, *job]
+    (message,) = errors_in(run(command, 2, status=1, timeout=60).stderr)
+    assert "out of memory under `ulimit -v 450000`" in message
+
+
 def test_bad_input_gives_one_message_and_status_1(job, tmp_path):
     (tmp_path / "in.fq").write_text((tmp_path / "in.fq").read_text()[:-9])
     (message,) = errors_in(harness.contigo(*job, ranks=3, status=1).stderr)

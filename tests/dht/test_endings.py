@@ -23,12 +23,16 @@ def program(tmp_path, text, ranks=2, *, runner=(), patience=PATIENCE, **options)
     path = tmp_path / "program.py"
     path.write_text(PREAMBLE + textwrap.dedent(text))
     env = {"CONTIGO_PATIENCE": str(patience)}
-    return run([sys.executable, *runner, path], ranks, env=env, timeout=90, **options)
+    reads = tmp_path / "reads.fa"
+    reads.write_text(">read\nGATTACAGATTACA\n")
+    return run([sys.executable, *runner, path, reads], ranks, env=env, timeout=90, **options)
 
 
 STUCK = {
     "uncaught": """
-        with HashMap(comm), SortedMap(comm):
+        from contigo.kmer import CountIndex
+        from contigo.traversal import Graph
+        with HashMap(comm), CountIndex(comm, k=5), Graph(comm, sys.argv[1], k=5):
             if comm.rank == 1:
                 raise KeyError("the cause")
             comm.allreduce(1)

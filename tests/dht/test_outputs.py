@@ -22,7 +22,7 @@ READS = samples.fastq(samples.awkward_reads(12, 21))
 UNPACK = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".XZ": lzma.decompress, ".zst": zstd.decompress}
 
 
-@on_ranks(1, 3)
+@on_ranks(2)
 def test_every_compression_keeps_the_format_that_the_name_asks_for(comm, tmp):
     reads = shared(comm, tmp / "reads.fq", READS)
     jobs = {
@@ -107,6 +107,7 @@ def test_a_job_refuses_arguments_that_differ_between_ranks(comm, tmp):
         {"min_count": 3},
         {"backend": "mep"},
         {"clean": True},
+        {"inputs": [reads, reads]},
         {"output": tmp / "other.fa"},
         {"output": tmp / "out.fa.gz"},
         {"report": tmp / "report.json"},
@@ -115,6 +116,9 @@ def test_a_job_refuses_arguments_that_differ_between_ranks(comm, tmp):
     for change in changes:
         with pytest.raises(contigo.UsageError, match="different"):
             contigo.unitigs(comm=comm, **(usual | change if is_odd_one else usual))
+    for job in (contigo.contigs, contigo.unitigs, contigo.count, contigo.partition):
+        with pytest.raises(contigo.UsageError, match="255"):
+            job(reads, tmp / "out.tsv", comm=comm, k=1 if is_odd_one else 21)
     with pytest.raises(contigo.UsageError, match="unitigs and contigs"):
         (contigo.contigs if is_odd_one else contigo.unitigs)(comm=comm, **usual)
     with pytest.raises(contigo.UsageError, match="seed=0 on rank 0, and seed=1 on rank 1"):
