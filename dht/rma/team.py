@@ -54,7 +54,7 @@ class Team:
         if comm == MPI.COMM_WORLD:
             check_launcher()
         self.tuning = Tuning.from_environment()
-        self._patience = ending.patience()
+        self.patience = ending.patience()  # seconds to wait for the others, when an error ends the `with` block
         with creating("communicator", len(ending.unfreed)):
             self.comm = comm.Dup()
         self.rank: int = comm.rank
@@ -298,10 +298,10 @@ class Team:
         while self._gates.abandoned is None:
             self._gates.sound_alarm()
             has_error_to_raise = not isinstance(error, PeerFailed)
-            meeting = self._meet(error, leaving=True, patience=self._patience if has_error_to_raise else math.inf)
+            meeting = self._meet(error, leaving=True, patience=self.patience if has_error_to_raise else math.inf)
             if self._gates.abandoned is error:
                 message = "rank %d has raised %r, and goes on without the ranks that have not come in %g s"
-                ending.log.warning(message, self.rank, error, self._patience)
+                ending.log.warning(message, self.rank, error, self.patience)
             if error is not self._agreed:
                 error = self._agreed = meeting.error
             if meeting.all_leaving:
@@ -325,8 +325,8 @@ class Team:
 
     def _await_latecomers(self, error: BaseException, *, is_dying: bool) -> None:
         """The ranks that were given up on are slow, or wait for this one in an MPI call. Only time can tell."""
-        if not wait_until(self._gates.all_have_come, self._patience if is_dying else ending.patience_at_exit()):
+        if not wait_until(self._gates.all_have_come, self.patience if is_dying else ending.patience_at_exit()):
             ending.end_job(error)
         all_exiting = self.comm.Ibarrier()
-        if not wait_until(all_exiting.Test, self._patience if is_dying else math.inf):
+        if not wait_until(all_exiting.Test, self.patience if is_dying else math.inf):
             ending.end_job(error)

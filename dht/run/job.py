@@ -1,6 +1,7 @@
 """One run of a command: its team, the early check of its outputs, its report and its trace."""
 
 import json
+import math
 import platform
 import time
 from collections import Counter
@@ -58,6 +59,8 @@ def running(command: str, comm: MPI.Intracomm | None, options: JobOptions, *outp
     """Collective. An error on any rank inside is raised on all of them."""
     began = time.perf_counter()
     with Team(comm) as team, ExitStack() as cleanup:
+        if outputs:  # unlike a `Graph`, it never hands control to the program, so a late rank is merely slow
+            team.patience = math.inf
         team.agree_on(command)
         agree_on_options(team, options)
         agree_on_paths(team, "outputs", outputs, formats=True)

@@ -101,6 +101,25 @@ def test_a_late_rank_gets_the_exception_and_the_program_goes_on(comm, tmp):
         assert table.size() == comm.size
 
 
+@on_ranks(2)
+def test_a_job_waits_for_a_slow_rank(comm, tmp):
+    import contigo
+    from contigo.dht.rma.ending import unfreed
+    from contigo.dht.rma.meter import Meter
+
+    def fail_or_dawdle(meter, done, total):
+        if comm.rank == 0:
+            raise KeyError
+        time.sleep(3 * PATIENCE)
+
+    os.environ["CONTIGO_PATIENCE"] = str(PATIENCE)
+    Meter.advance = fail_or_dawdle
+    before = len(unfreed)
+    with pytest.raises(KeyError):
+        contigo.simulate(tmp / "reads.fq", comm=comm, genome_size=1000)
+    assert len(unfreed) == before
+
+
 @on_ranks(1, 2, 3)
 def test_an_exception_that_all_ranks_meet_frees_the_table(comm, tmp):
     from contigo.dht import HashMap
