@@ -155,6 +155,9 @@ def _result_lines(command: str, results: dict[str, Any]) -> Iterator[str]:
     if "n50" in results:
         lengths = "{total_length:,} bases, N50 {n50:,}, longest {longest:,}".format(**results)
         yield f"{results['sequences']:,} {command}, {lengths}"
+    if "per_kmer" in results:
+        costs = "{gets:.2f} gets and {compare_swaps:.2f} compare-and-swaps".format(**results["per_kmer"])
+        yield f"for each k-mer: {costs} (the paper: one of each)"
     if "components" in results:
         yield "{components:,} components, the largest with {largest_component:,} reads".format(**results)
         by_size = [f"{count:,} of {size}" for size, count in results["components_by_size"].items()]

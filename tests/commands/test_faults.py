@@ -1,6 +1,7 @@
 """A fault on one rank ends all ranks soon, with one message, and leaves nothing half done."""
 
 import os
+import select
 import signal
 import sys
 import time
@@ -116,7 +117,8 @@ def test_a_signal_to_the_launcher(job, tmp_path, number, stuck):
     os.mkfifo(pipe := tmp_path / "silent")
     command = [sys.executable, "-c", SABOTAGED, "scan", "time.sleep(99)"] if stuck else CONTIGO
     with started([*command, job[0], pipe, *job[1:]], 2) as process:
-        assert b"scan" in process.stderr.readline()
+        has_spoken, _, _ = select.select([process.stderr], [], [], 30)
+        assert has_spoken and b"scan" in process.stderr.readline()
         process.send_signal(number)
         assert process.wait(15) == 130 or (not harness.is_mpich() and process.returncode != 0)
 
