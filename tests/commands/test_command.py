@@ -136,6 +136,7 @@ def test_doctor_refuses_an_mpi_whose_atomics_lose_updates(comm, tmp):
         doctor()
 
 
+@pytest.mark.slow
 def test_doctor_notices_that_tcp_needs_the_target():
     assert "delays operations" in contigo("doctor", ranks=2, network="tcp").stdout
 

@@ -112,7 +112,14 @@ def test_an_unexpected_error_gives_one_message(job, action, message):
     assert len(errors_in(done.stderr)) == 1 and message in done.stderr and "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("number, stuck", [(signal.SIGINT, False), (signal.SIGTERM, False), (signal.SIGINT, True)])
+@pytest.mark.parametrize(
+    "number, stuck",
+    [
+        (signal.SIGINT, False),
+        pytest.param(signal.SIGTERM, False, marks=pytest.mark.slow),
+        pytest.param(signal.SIGINT, True, marks=pytest.mark.slow),
+    ],
+)
 def test_a_signal_to_the_launcher(job, tmp_path, number, stuck):
     os.mkfifo(pipe := tmp_path / "silent")
     command = [sys.executable, "-c", SABOTAGED, "scan", "time.sleep(99)"] if stuck else CONTIGO
@@ -139,9 +146,9 @@ cli.main()
 
 def test_a_rank_that_has_used_every_byte_of_its_ulimit_can_still_say_so(job):
     fill = "held = None\nwhile True: held = [held, bytes(400)]"
-    command = ["sh", "-c", 'ulimit -v 450000; exec "$@"', "sh", sys.executable, "-c", SABOTAGED, "count", fill, *job]
+    command = ["sh", "-c", 'ulimit -v 600000; exec "$@"', "sh", sys.executable, "-c", SABOTAGED, "count", fill, *job]
     (message,) = errors_in(run(command, 2, status=1, timeout=60).stderr)
-    assert "out of memory under `ulimit -v 450000`" in message
+    assert "out of memory under `ulimit -v 600000`" in message
 
 
 def test_bad_input_gives_one_message_and_status_1(job, tmp_path):

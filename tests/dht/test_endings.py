@@ -55,7 +55,7 @@ STUCK = {
 }
 
 
-@pytest.mark.parametrize("case", STUCK)
+@pytest.mark.parametrize("case", ["uncaught", "caught", pytest.param("no-with", marks=pytest.mark.slow)])
 def test_a_rank_raises_while_another_waits_in_the_programs_own_call(tmp_path, case):
     done = program(tmp_path, STUCK[case], status=None)
     assert done.returncode != 0
