@@ -9,9 +9,6 @@ enum { ATOMICS_PER_FLUSH = 128 };
 int issue_atomics(uintptr_t atomic, uintptr_t flush_all, int handle_bytes, uintptr_t window, uintptr_t datatype,
                   uintptr_t op, bool compares, int64_t *batch, int64_t count);
 
-/* sort.c */
-void run_extremes(const int64_t *rows, int words, int64_t count, int shift, int64_t *least, int64_t *greatest);
-
 /* sketches.c */
 void sketch_add(uint8_t *registers, int precision, const uint64_t *rows, int key_words, int row_words,
                 int64_t count);

@@ -1,4 +1,5 @@
 /* What k-mers have in common with their neighbours: k - 1 bases. */
+#include "../backends/choose.h"
 #include "masks.h"
 
 /* The last k - 1 bases of a k-mer, and their reverse complement. */
@@ -8,11 +9,6 @@ INLINE void both_suffixes(const uint64_t *outward, const uint64_t *inward, int k
     suffix[0] &= low_bits(first_word_bits(k, words) - 2);
     copy_words(reverse, inward, words);
     push_first(reverse, k, words, 0);
-}
-
-/* `condition ? chosen : otherwise`, with no branch. */
-INLINE int64_t choose(bool condition, int64_t chosen, int64_t otherwise) {
-    return otherwise ^ ((otherwise ^ chosen) & -(int64_t)condition);
 }
 
 /* A junction is a canonical (k-1)-mer, and its mask has the bases that extend it to a k-mer of the graph.

@@ -1,11 +1,6 @@
-/* What a sort leaves: runs of rows with one key. */
+/* What a sort leaves: runs of rows with one key. They are short and uneven, so the loops avoid branches. */
+#include "choose.h"
 #include "kernels.h"
-
-/* `yes` if `condition` holds, else `no`. Runs are short and uneven, so a branch would often be mispredicted. */
-static inline int64_t choose(bool condition, int64_t yes, int64_t no) {
-    int64_t mask = -(int64_t)condition;
-    return no ^ ((no ^ yes) & mask);
-}
 
 static inline bool in_one_run(const int64_t *row, const int64_t *other, int shift) {
     return (row[0] ^ other[0]) >> shift == 0;
