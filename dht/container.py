@@ -18,7 +18,6 @@ from .run.recording import recording
 from .store.agreement import agree_on_paths
 from .store.files import check_outputs
 from .store.paths import PathLike
-from .values.answers import spread as spread
 from .values.columns import AnyCodec, Column, codec_described, codec_for, codec_of_arrow
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..errors import TableFull, UsageError
-from .container import Batchlike, Container, Entries, spread
+from .container import Batchlike, Container, Entries
 from .local.native import Array, kernels
 from .local.routing import Ragged, slices
 from .rma.mpi import MPI
@@ -17,7 +17,9 @@ from .segments import owners
 from .segments.batch import Batch, Items
 from .segments.layout import CELL_BYTES, Shape
 from .segments.sizing import DEFAULT_KEYS, Storage
+from .single_keys import MISSING, single_keys
 from .store.paths import PathLike
+from .values.answers import spread
 from .values.columns import AnyCodec, Codec, Column
 
 _OPERATIONS = {
@@ -73,6 +75,7 @@ class HashMap(Container):
         self._shares_memory = may_share and can_share(self._team)
         shape = Shape(_fixed_words(self._key), _fixed_words(self._value))
         self._storage = Storage(self._team, shape, self._shares_memory, capacity, string_bytes)
+        self._single = single_keys(self._storage, self._key, self._value)
 
     @property
     def capacity(self) -> int:
@@ -161,35 +164,31 @@ class HashMap(Container):
     # One-sided calls on one key, as on a dict
 
     def __getitem__(self, key: Any) -> Any:
-        value = self._find_one(key)
-        if value is None:
+        self._check_open()
+        value = self._single.find(key)
+        if value is MISSING:
             raise KeyError(key)
-        return self._value.unpack_one(value)
+        return value
 
     def get(self, key: Any, default: Any = None) -> Any:
-        value = self._find_one(key)
-        return default if value is None else self._value.unpack_one(value)
+        self._check_open()
+        value = self._single.find(key)
+        return default if value is MISSING else value
 
     def __contains__(self, key: Any) -> bool:
-        return self._find_one(key) is not None
+        self._check_open()
+        return self._single.find(key) is not MISSING
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self._check_open()
-        packed_key = self._key.pack_one(key)
-        outcome = self._storage.transport.write_one(kernels.OP_REPLACE, packed_key, self._value.pack_one(value))
+        outcome = self._single.put(key, value)
         if outcome >= kernels.NO_SLOT:
             self._check_room(np.array([outcome]))
 
     def __delitem__(self, key: Any) -> None:
         self._check_open()
-        packed = self._key.pack_sought(key)
-        if packed is None or self._storage.transport.write_one(kernels.OP_REMOVE, packed, b"") == kernels.ABSENT:
+        if not self._single.remove(key):
             raise KeyError(key)
-
-    def _find_one(self, key: Any) -> Any:
-        self._check_open()
-        packed = self._key.pack_sought(key)
-        return None if packed is None else self._storage.transport.find_one(packed)
 
     # Their steps
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .container import Batchlike, spread
+from .container import Batchlike
 from .local.native import Array
 from .local.routing import expand, offsets_of, run_starts
 from .local.slots import Slots, hash_owners
@@ -11,6 +11,7 @@ from .rma.numbering import Numbering
 from .rma.sort import comparable, sorted_rows
 from .rows import RowContainer
 from .table import Table
+from .values.answers import spread
 
 
 class MultiMap(RowContainer):

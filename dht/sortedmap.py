@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from .container import Batchlike, spread
+from .container import Batchlike
 from .local.native import Array
 from .local.routing import run_starts, take
 from .rma.numbering import Numbering
 from .rma.sort import comparable, sample_sort, sorted_rows
 from .rows import RowContainer
+from .values.answers import spread
 
 
 class SortedMap(RowContainer):

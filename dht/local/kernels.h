@@ -5,6 +5,9 @@
 /* machine.c */
 bool choose_instructions(bool allow_vectors);
 void zero_pages(uint8_t *memory, int64_t size);
+uintptr_t map_aligned(uintptr_t address, int64_t size, int64_t offset);
+void unmap(uintptr_t address, int64_t size);
+void collapse_pages(uintptr_t address, int64_t size);
 
 /* routing.c */
 int32_t count_groups(const int32_t *groups, int64_t count, int64_t *sizes, int64_t *starts, int32_t group_count);

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ...errors import ContigoError
 from ..local import limits
 from ..local.native import Array, kernels
+from ..local.pages import AlignedMapping
 from ..local.routing import Route
 from .mpi import MPI
 from .spans import Span, Spans
@@ -48,7 +49,7 @@ class Window:
         team.windows.append(self)
         team.windows_made += 1
         self.serial = team.windows_made
-        self.local: Array = np.asarray(self._win.tomemory(), np.uint8)[:size]
+        self.local: Array = self._own_memory()[:size]
         if zeroed:
             kernels.zero_pages(self.local, size)
         self.end_phase()
@@ -56,6 +57,9 @@ class Window:
     def _allocate(self, size: int) -> MPI.Win:
         # Allocate, not Create: only then can ranks on one node reach each other without the target's help.
         return MPI.Win.Allocate(size, 1, comm=self.team.comm)
+
+    def _own_memory(self) -> Array:
+        return np.asarray(self._win.tomemory(), np.uint8)
 
     def free(self) -> None:
         self.team.barrier()
@@ -234,12 +238,25 @@ class Window:
 class SharedWindow(Window):
     """A window that every rank can also reach with its own loads and stores, where `can_share` says so."""
 
+    addresses: list[int]  # where each rank's part lies in this process
+
     def _allocate(self, size: int) -> MPI.Win:
         return MPI.Win.Allocate_shared(size, 1, comm=self.team.comm)
 
-    def addresses(self) -> list[int]:
-        """Where each rank's part lies in this process."""
-        return [self._win.Shared_query(rank)[0].address for rank in range(self.team.size)]
+    def _own_memory(self) -> Array:
+        parts = [self._win.Shared_query(rank)[0] for rank in range(self.team.size)]
+        first = parts[0].address  # the parts lie end to end
+        self._mapping = AlignedMapping(first, parts[-1].address + len(parts[-1]) - first)
+        self.addresses = [part.address + self._mapping.shift for part in parts]
+
+        own_address = self.addresses[self.team.rank]
+        own_size = len(parts[self.team.rank])
+        self._mapping.use_huge_pages(own_address, own_size)
+        return np.asarray(MPI.buffer.fromaddress(own_address, own_size), np.uint8)
+
+    def release(self) -> None:
+        self._mapping.close()
+        super().release()
 
 
 def can_share(team: Team) -> bool:

@@ -89,17 +89,19 @@ typedef struct {
 void hash_strings(const uint8_t *text, const int64_t *offsets, int64_t count, uint64_t mask, uint64_t *keys);
 void key_owners(const table_layout *layout, const entry_batch *batch, int64_t count, int32_t *owners);
 void key_segments(const table_layout *layout, const entry_batch *batch, const int64_t *entries, int64_t count,
-                  int64_t *segments);
+                  int32_t *segments);
 
 /* shared_write.c */
 void shared_write(const table_layout *layout, const entry_batch *batch, int64_t start, int64_t stop, bool alone);
 int shared_write_one(const table_layout *layout, int operation, const char *key, int64_t key_size,
                      const char *value, int64_t value_size);
+int shared_put_word(const table_layout *layout, uint64_t key, uint64_t value);
 
 /* shared_read.c */
 int64_t shared_find(const table_layout *layout, const entry_batch *batch, int64_t start, int64_t stop,
                     text_buffer *text);
 int64_t shared_find_one(const table_layout *layout, const char *key, int64_t key_size, void *value, int64_t room);
+uint64_t shared_find_word(const table_layout *layout, uint64_t key, uint64_t otherwise);
 int64_t export_segments(const table_layout *layout, int32_t rank, int64_t *segment, int64_t stop, bool alone,
                         uint64_t *rows, text_buffer *text);
 

@@ -31,7 +31,7 @@ void key_owners(const table_layout *layout, const entry_batch *batch, int64_t co
 
 /* Each entry's segment, numbered through all the ranks. */
 void key_segments(const table_layout *layout, const entry_batch *batch, const int64_t *entries, int64_t count,
-                  int64_t *segments) {
+                  int32_t *segments) {
     WITH_WORDS(layout->key_words, {
         for (int64_t i = 0; i < count; i++) {
             key_spot spot = locate(layout, W, words_of(&batch->keys, entries[i]));

@@ -21,6 +21,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...errors import ContigoError
 from ..local.native import Array, address, ffi, kernels
 from ..rma.team import Team
 from ..rma.window import SharedWindow, Window
@@ -34,6 +35,7 @@ _KEYS_PER_SEGMENT = 300  # fewer would need more spare slots; more would make a 
 _PLANNED_DEVIATIONS = 12.0  # the spare slots of a new table, which make its load 0.58
 _SAFE_DEVIATIONS = 7.5  # at its capacity: a load of 0.70, at which one segment in 10**13 overflows
 _SPARE_SLOTS = 8  # for tiny segments, whose spread is far from normal
+_MOST_SEGMENTS = 2**31 - 1  # on all ranks; a batch is sorted by their 32-bit numbers
 _CACHE_LINE = 64
 
 _parts_made = itertools.count(1)
@@ -86,6 +88,8 @@ class Part:
     def __init__(self, team: Team, shape: Shape, keys: int, kind: type[Window]) -> None:
         self.planned = keys
         self.segments = -(-keys // (team.size * _KEYS_PER_SEGMENT))  # on each rank, without the zero key's
+        if team.size * (self.segments + 1) > _MOST_SEGMENTS:
+            raise ContigoError(f"a table cannot be made for {keys:,} keys: the most is about 600 billion")
         mean = keys / (team.size * self.segments)
         self.segment_slots = math.ceil(mean + _PLANNED_DEVIATIONS * math.sqrt(mean)) + _SPARE_SLOTS
         self.capacity = int(_safe_mean(self.segment_slots) * self.segments * team.size)
@@ -165,7 +169,7 @@ class Layout:
 def _within_reach(window: Window) -> object:
     """A C array with the address of each rank's memory, or NULL where only MPI can reach it."""
     if isinstance(window, SharedWindow):
-        addresses = window.addresses()
+        addresses = window.addresses
     else:
         addresses = [0] * window.team.size
         addresses[window.team.rank] = address(window.local)

@@ -30,7 +30,7 @@ def _counting_sort(entries: Array, segments: Array, all_segments: int) -> tuple[
 
 def _comparison_sort(entries: Array, segments: Array, all_segments: int) -> tuple[Array, Array, Array]:
     """The same, for few entries in a large table."""
-    tagged = np.sort(segments << _ENTRY_BITS | np.arange(len(entries)))
+    tagged = np.sort(segments.astype(np.int64) << _ENTRY_BITS | np.arange(len(entries)))
     in_order = tagged >> _ENTRY_BITS
     starts = run_starts(in_order)
     return entries[tagged % MOST_ENTRIES], in_order[starts], starts
@@ -44,7 +44,7 @@ class Rounds:
         self._batch = batch
         self._slot_bytes = 8 * layout.shape.row_words
 
-        segments = np.empty(len(entries), np.int64)  # numbered through all ranks
+        segments = np.empty(len(entries), np.int32)  # numbered through all ranks
         kernels.key_segments(layout.c, batch.c, entries, len(entries), segments)
         all_segments = layout.team.size * (layout.part.segments + 1)
         sort = _counting_sort if all_segments <= 4 * len(entries) else _comparison_sort
@@ -81,7 +81,7 @@ class Rounds:
                 yield visits
             else:
                 sizes = visits["slots"] * self._slot_bytes
-                for run in slices_by_size(offsets_of(sizes), layout.team.tuning.segment_bytes):
+                for run in slices_by_size(offsets_of(sizes), layout.team.tuning.round_bytes):
                     yield visits[run]
             visits = take(visits, np.flatnonzero(visits["start"] < visits["stop"]))
             if not len(visits):

@@ -91,6 +91,12 @@ int64_t shared_find_one(const table_layout *layout, const char *key, int64_t key
     return layout->string_values ? (int64_t)string_value[VALUE_LENGTH] : 8 * V;
 }
 
+/* The same, where a key and a value are one word each. */
+uint64_t shared_find_word(const table_layout *layout, uint64_t key, uint64_t otherwise) {
+    uint64_t value;
+    return read_entry(layout, 1, 1, locate(layout, 1, &key), &key, NULL, &value, NULL) == PRESENT ? value : otherwise;
+}
+
 static bool copy_strings_out(const table_layout *layout, int32_t rank, uint64_t *row, text_buffer *text) {
     uint64_t *value = row + layout->key_words;
     if (layout->string_keys && !copy_out(layout, rank, row[KEY_LENGTH], &row[KEY_PLACE], text)) return false;

@@ -217,3 +217,14 @@ int shared_write_one(const table_layout *layout, int operation, const char *key,
     shared_write(layout, &batch, 0, 1, false);
     return outcome;
 }
+
+/* `table[key] = value`, where both are one word. */
+int shared_put_word(const table_layout *layout, uint64_t key, uint64_t value) {
+    const entry_batch batch = {.operation = OP_REPLACE};
+    key_spot spot = locate(layout, 1, &key);
+    holder held = {0};
+    enter(&held, layout, 1, 1, spot);
+    int outcome = apply(layout, &batch, &held.view, 1, 1, spot.home, (entry){.key = &key, .value = &value});
+    leave(&held);
+    return outcome;
+}

@@ -24,7 +24,6 @@ from .strings import StringWriter
 
 _SLICE = 1 << 20  # entries for one call of a kernel, during which no signal is handled
 _SHORT_STRING = 256  # bytes; a longer value of a single key takes a second search
-_new_buffer = ffi.new_allocator(should_clear_after_alloc=False)
 
 
 class Transport(ABC):
@@ -40,8 +39,8 @@ class Transport(ABC):
     def _find(self, batch: Batch, text: TextBuffer | None) -> None: ...
 
     @abstractmethod
-    def find_one(self, key: bytes) -> Any:
-        """A buffer with the value, or None."""
+    def find_one(self, key: bytes) -> bytes | None:
+        """None if the key is absent."""
 
     @abstractmethod
     def write_one(self, operation: int, key: bytes, value: bytes) -> int:
@@ -99,7 +98,8 @@ class SharedTransport(Transport):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self._c = layout.c
-        self._first_room = _SHORT_STRING if layout.shape.string_values else 8 * layout.shape.value_words
+        self._spare_buffers: list[Any] = []  # making one takes longer than a search; threads must not share one
+        self._room = _SHORT_STRING if layout.shape.string_values else 8 * layout.shape.value_words
 
     def write(self, batch: Batch) -> None:
         for run in slices(len(batch), _SLICE):
@@ -113,14 +113,25 @@ class SharedTransport(Transport):
             if text is not None and done < stop:
                 text.grow()
 
-    def find_one(self, key: bytes) -> Any:
-        room = self._first_room
-        while True:
-            value = _new_buffer("char[]", room)
-            size = lib.shared_find_one(self._c, key, len(key), value, room)
-            if size <= room:
-                return None if size < 0 else ffi.buffer(value, size)
-            room = size
+    def find_one(self, key: bytes) -> bytes | None:
+        try:
+            buffer = self._spare_buffers.pop()
+        except IndexError:
+            buffer = ffi.new("char[]", self._room)
+        size = lib.shared_find_one(self._c, key, len(key), buffer, self._room)
+        if size > self._room:
+            value = self._find_long_string(key, size)
+        else:
+            value = None if size < 0 else ffi.unpack(buffer, size)
+        self._spare_buffers.append(buffer)
+        return value
+
+    def _find_long_string(self, key: bytes, room: int) -> bytes | None:
+        buffer = ffi.new("char[]", room)
+        size = lib.shared_find_one(self._c, key, len(key), buffer, room)
+        if size > room:  # it has just been replaced
+            return self._find_long_string(key, size)
+        return None if size < 0 else ffi.unpack(buffer, size)
 
     def write_one(self, operation: int, key: bytes, value: bytes) -> int:
         return lib.shared_write_one(self._c, operation, key, len(key), value, len(value))
@@ -145,7 +156,7 @@ class MpiTransport(Transport):
     def _find(self, batch: Batch, text: TextBuffer | None) -> None:
         remote.find(self.layout, batch, text)
 
-    def find_one(self, key: bytes) -> Any:
+    def find_one(self, key: bytes) -> bytes | None:
         if self._single is not None and self._single.try_to_find(key):
             return self._single.found_value()
         values, found = self.find(self._one_key(key))

@@ -1,7 +1,10 @@
 /* The loops of remote.py: which slots a visit fetches, and its work on the copies, which lie end to end. */
 #include "segment.h"
 
-enum { AHEAD = 16 }; /* how many entries of the batch are on their way from memory */
+enum {
+    AHEAD = 16,    /* how many entries of the batch are on their way from memory */
+    LINE_WORDS = 8 /* of the cache */
+};
 
 void plan_visits(const table_layout *layout, const entry_batch *batch, const int64_t *entries,
                  segment_visit *visits, int64_t count) {
@@ -86,6 +89,9 @@ INLINE void apply_visit(const table_layout *layout, const entry_batch *batch, in
         return;
     }
     visit->reached = last_served(visit);
+    int64_t lines = visit->slots * (K + V) / LINE_WORDS;
+    bool touches_most_lines = visit->reached - visit->start > lines / 4;
+    for (int64_t line = 0; touches_most_lines && line < lines; line++) __builtin_prefetch(copy + line * LINE_WORDS);
     for (int64_t turn = visit->start; turn < visit->reached; turn++) {
         if (turn + AHEAD < visit->reached) prefetch_entry(batch, V, entries[turn + AHEAD]);
         int64_t i = entries[turn];

@@ -30,12 +30,15 @@ _STRUCT_CODES = {
     "f4": "f",
     "f8": "d",
 }
-_INTEGER_TYPES: list[type] = [int, bool, *(np.dtype(code).type for code in np.typecodes["AllInteger"])]
+_INTEGER_TYPES = frozenset([int, bool, *(np.dtype(code).type for code in np.typecodes["AllInteger"])])
 _UTF_32 = "utf-32-le" if np.little_endian else "utf-32-be"  # how NumPy keeps the characters of a U item
 
 
 def packer(dtype: DType, size: int, is_key: bool) -> Packer:
     """For a packed dtype whose items are filled up with zeros to `size` bytes."""
+    layout = _number_layout(dtype, size)
+    if layout is not None and dtype.kind in "iu":
+        return _integer_packer(layout)
     by_type = _packers_by_type(dtype, size, is_key)
 
     def pack(item: Any) -> bytes | None:
@@ -74,8 +77,6 @@ def _packers_by_type(dtype: DType, size: int, is_key: bool) -> dict[type, Packer
         return {dtype.type: _copier(dtype, size, is_key)}
     if dtype.kind == "b":
         return {bool: layout.pack}
-    if dtype.kind in "iu":
-        return dict.fromkeys(_INTEGER_TYPES, _integer_packer(layout))
     pack_float = _float_packer(layout, is_key)
     return {float: pack_float, dtype.type: pack_float, int: _whole_float_packer(dtype, layout)}
 
@@ -128,9 +129,9 @@ def _number_layout(dtype: DType, size: int) -> struct.Struct | None:
 
 
 def _integer_packer(layout: struct.Struct) -> Packer:
-    def pack(number: int) -> bytes | None:
+    def pack(item: Any) -> bytes | None:
         try:
-            return layout.pack(number)
+            return layout.pack(item) if type(item) in _INTEGER_TYPES else None
         except (struct.error, OverflowError):
             return None
 

@@ -96,7 +96,7 @@ def test_writes_follow_a_dict(comm, tmp):
 
 
 @pytest.mark.kernels
-@on_ranks(2, tuning=f"{TINY},string_hash_mask=127")
+@on_ranks(2, tuning=f"{TINY},round_bytes=256,string_hash_mask=127")
 def test_writes_follow_a_dict_with_tiny_transfers_and_colliding_hashes(comm, tmp):
     follow_a_dict(comm, 9)
 
@@ -154,6 +154,7 @@ def test_combiners_agree_with_numpy(comm, tmp):
 @on_ranks(2)
 def test_it_feels_like_a_dict(comm, tmp):
     from contigo.dht import HashMap
+    from contigo.dht.single_keys import _RARE_WORD
 
     point = np.dtype([("x", "f4"), ("n", "u2")])
     cases = [
@@ -162,18 +163,26 @@ def test_it_feels_like_a_dict(comm, tmp):
         ("U3", "f4", "ab"[comm.rank], 0.5),
     ]
     cases += [(str, bytes, "clé" * comm.rank, b"\0" * 5000), (bytes, str, bytes(comm.rank), "")]
+    cases += [("i8", "u8", -1 - comm.rank, 2**64 - 1), (">i8", "u8", comm.rank, _RARE_WORD)]
     cases += [(point, point, (0.5, comm.rank), np.array((2, 3), point)[()])]
     for transport, (key_type, value_type, key, value) in itertools.product(TRANSPORTS, cases):
         with HashMap(comm, key_type, value_type, transport=transport) as table:
             assert key not in table and table.get(key) is None and table.get(key, 9) == 9
             table[key] = value
             assert key in table and table[key] == table.get(key, 9) == value and type(table[key]) is type(value)
-            assert table.size() == comm.size
+            assert table.find([key])[0][0] == value and table.size() == comm.size
             del table[key]
             for call in (table.__getitem__, table.__delitem__):
                 with pytest.raises(KeyError) as error:
                     call(key)
                 assert error.value.args == (key,)
+
+    with HashMap(comm, "u8", "i8") as table:
+        table[2**64 - 1] = 1
+        assert -1 not in table and 2**65 - 1 not in table
+        for key, value in [(-1, 0), (0, 2**63), (0, 0.5)]:
+            with pytest.raises(UsageError):
+                table[key] = value
 
     with HashMap(comm, str, "i8", capacity=5000) as table:
         assert (
@@ -311,6 +320,19 @@ def test_tables_grow_and_give_memory_back(comm, tmp):
             assert memory(table) < reserved / 2
 
 
+@pytest.mark.smoke
+@on_ranks(2)
+def test_a_large_table_is_the_same_through_huge_pages(comm, tmp):
+    from contigo.dht import HashMap
+
+    keys = np.arange(200_000)
+    with HashMap(comm, capacity=2_000_000) as table:
+        table.put(keys[comm.rank :: 2], keys[comm.rank :: 2])
+        assert table.size() == len(keys) and (table.find(keys)[0] == keys).all()
+        table.reserve(0)
+        assert table.capacity < 2_000_000 and (table.find(keys)[0] == keys).all()
+
+
 @on_ranks(2)
 def test_an_insert_that_cannot_grow_leaves_the_table_as_it_was(comm, tmp):
     from contigo.dht import HashMap, MultiMap, SortedMap
@@ -406,8 +428,9 @@ def test_arguments_that_are_wrong_or_differ_are_refused_on_all_ranks(comm, tmp):
             table.put([1], "a", combine="add")
         with pytest.raises(UsageError, match="different"):
             table.save(tmp / f"{comm.rank}.parquet")
-        with pytest.raises(ContigoError, match="MB"):
-            table.reserve(2**40)
+        for message, keys in [("MB", 2**38), ("600 billion", 2**48)]:
+            with pytest.raises(ContigoError, match=message):
+                table.reserve(keys)
         for name in "01":
             table.save(tmp / f"{name}.parquet")
     with pytest.raises(UsageError, match="different"):
