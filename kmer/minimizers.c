@@ -9,9 +9,14 @@ typedef struct {
     uint32_t halves[2 * MAX_WORDS + 1][BLOCK];
 } strand;
 
-/* Complemented, the words of a k-mer are its other strand with the first base lowest. This is 16 bases of that. */
-INLINE uint32_t half_of_other_strand(const uint64_t *kmer, int words, int half) {
-    return (uint32_t)(~kmer[words - 1 - half / 2] >> 32 * (half % 2));
+/* Complemented, the words of a k-mer are its other strand with the first base lowest. */
+INLINE void store_other_strand(const uint64_t *kmer, int words, int lane, strand *other) {
+    for (int i = 0; i < words; i++) {
+        uint64_t bases = ~kmer[words - 1 - i];
+        other->halves[2 * i][lane] = (uint32_t)bases;
+        other->halves[2 * i + 1][lane] = (uint32_t)(bases >> 32);
+    }
+    other->halves[2 * words][lane] = 0;
 }
 
 /* The m-mer that starts at one base, in each lane. */
@@ -25,27 +30,22 @@ INLINE void mmers_at(const strand *bases, unsigned start, uint32_t mask, uint32_
 
 /* The least hash among the m-mers of each k-mer's window. */
 INLINE void find_minimizers(minimizer_scheme scheme, const uint64_t *kmers, int count, int words, uint32_t *least) {
-    strand both[2];
-    strand *forward = &both[0];
-    strand *reverse = &both[1];
+    strand forward;
+    strand reverse;
     for (int lane = 0; lane < BLOCK; lane++) {
         const uint64_t *kmer = kmers + MIN(lane, count - 1) * words; /* spare lanes repeat the last one */
         uint64_t turned[MAX_WORDS];
         reverse_complement(kmer, scheme.k, words, turned);
-        for (int half = 0; half < 2 * words; half++) {
-            forward->halves[half][lane] = half_of_other_strand(turned, words, half);
-            reverse->halves[half][lane] = half_of_other_strand(kmer, words, half);
-        }
-        forward->halves[2 * words][lane] = 0;
-        reverse->halves[2 * words][lane] = 0;
+        store_other_strand(turned, words, lane, &forward);
+        store_other_strand(kmer, words, lane, &reverse);
         least[lane] = UINT32_MAX;
     }
     const uint32_t mask = (uint32_t)low_bits(2 * scheme.m);
     for (int at = scheme.margin; at < scheme.margin + scheme.window; at++) {
         uint32_t mmers[BLOCK];
         uint32_t mirrored[BLOCK];
-        mmers_at(forward, at, mask, mmers);
-        mmers_at(reverse, scheme.k - scheme.m - at, mask, mirrored);
+        mmers_at(&forward, at, mask, mmers);
+        mmers_at(&reverse, scheme.k - scheme.m - at, mask, mirrored);
         for (int lane = 0; lane < BLOCK; lane++) least[lane] = MIN(least[lane], hash_mmer(mmers[lane], mirrored[lane]));
     }
 }

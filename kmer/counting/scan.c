@@ -145,18 +145,16 @@ INLINE int32_t send_slice(scanner *self, buffers out, int words, bool numbered) 
     return NONE_FULL;
 }
 
-static int32_t send_slice_numbered(scanner *self, buffers out) {
-    WITH_RECORD_WORDS(self->scheme.k, return send_slice(self, out, R, true));
+/* The compiler makes a copy of the loop for each kind of record and each width. */
+INLINE int32_t send_any_slice(scanner *self, buffers out) {
+    if (self->numbered) WITH_RECORD_WORDS(self->scheme.k, return send_slice(self, out, R, true));
+    else WITH_RECORD_WORDS(self->scheme.k, return send_slice(self, out, R, false));
 }
 
-static int32_t send_slice_portable(scanner *self, buffers out) {
-    WITH_RECORD_WORDS(self->scheme.k, return send_slice(self, out, R, false));
-}
+static int32_t send_slice_portable(scanner *self, buffers out) { return send_any_slice(self, out); }
 
 #ifdef HAVE_AVX2
-AVX2 static int32_t send_slice_avx2(scanner *self, buffers out) {
-    WITH_RECORD_WORDS(self->scheme.k, return send_slice(self, out, R, false));
-}
+AVX2 static int32_t send_slice_avx2(scanner *self, buffers out) { return send_any_slice(self, out); }
 #else
 #define send_slice_avx2 send_slice_portable
 #endif
@@ -197,10 +195,7 @@ int32_t scan_codes(scanner *self, const uint8_t *codes, int64_t count, int64_t *
             self->prepared = true;
             self->next = 1; /* the first code only flanks a k-mer */
         }
-        int32_t full;
-        if (self->numbered) full = send_slice_numbered(self, out);
-        else if (use_avx2) full = send_slice_avx2(self, out);
-        else full = send_slice_portable(self, out);
+        int32_t full = use_avx2 ? send_slice_avx2(self, out) : send_slice_portable(self, out);
         if (full != NONE_FULL) return full;
 
         self->slice_start += self->slice.size - overlap;

@@ -134,6 +134,18 @@ INLINE bool pair_bin(counter *self, const uint8_t **records, int64_t count, requ
     return true;
 }
 
+static bool pair_bin_portable(counter *self, const uint8_t **records, int64_t count, const request *asked) {
+    WITH_RECORD_WORDS(self->k, return pair_bin(self, records, count, *asked, W, R));
+}
+
+#ifdef HAVE_AVX2
+AVX2 static bool pair_bin_avx2(counter *self, const uint8_t **records, int64_t count, const request *asked) {
+    WITH_RECORD_WORDS(self->k, return pair_bin(self, records, count, *asked, W, R));
+}
+#else
+#define pair_bin_avx2 pair_bin_portable
+#endif
+
 /* Pairs of reads that connect the same ones as the k-mers with a count from `least` to `most` do.
  * Adds to the histogram, unless it is NULL; its last entry gets the counts that do not fit.
  * Returns the number of pairs, for take_pairs, or -1 if memory ran out. */
@@ -146,8 +158,8 @@ int64_t pair_bucket(counter *self, const int64_t *chunks, const int64_t *sizes, 
     for (int64_t bin = 0; bin < bins.count; bin++) {
         const uint8_t **records = bins.records + bins.starts[bin];
         int64_t count = bins.starts[bin + 1] - bins.starts[bin];
-        bool paired;
-        WITH_RECORD_WORDS(self->k, paired = pair_bin(self, records, count, asked, W, R));
+        bool paired = use_avx2 ? pair_bin_avx2(self, records, count, &asked)
+                               : pair_bin_portable(self, records, count, &asked);
         if (!paired) return -1;
     }
     return self->result_count;
