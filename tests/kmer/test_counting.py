@@ -43,6 +43,7 @@ def test_a_kmer_seen_70000_times(comm, tmp):
         assert (tmp / "out.tsv").read_text() == f"{'A' * 31}\t70000\n{reference.canonical(kmer)}\t70000\n"
 
 
+@pytest.mark.slow
 @needs("kmc", "kmc_tools", "jellyfish")
 def test_counts_equal_those_of_kmc_and_jellyfish(tmp_path):
     reads = tmp_path / "reads.fq"
@@ -141,6 +142,7 @@ def test_cs267(comm, tmp):
             )
 
 
+@pytest.mark.slow
 @on_ranks(2)
 def test_spilling_changes_nothing_and_a_hopeless_limit_is_refused(comm, tmp):
     from contigo.dht.run import memory

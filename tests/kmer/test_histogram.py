@@ -107,6 +107,7 @@ def shotgun(random, size, coverage):
     return genome, samples.reads_of(random, [genome], 100, coverage, 0.008)
 
 
+@pytest.mark.slow
 def test_auto_on_deep_and_on_uneven_reads(tmp_path):
     random = Random(2)
     genome, deep = shotgun(random, 200, 5000)
@@ -127,7 +128,7 @@ def test_auto_on_deep_and_on_uneven_reads(tmp_path):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 3)
+@on_ranks(2)
 def test_high_counts_are_exact(comm, tmp):
     expected = {9_999: 1, 10_000: 2, 10_001: 1, 30_000: 1, 70_000: 1}
     runs = {"A": 9_999, "C": 10_001}

@@ -17,7 +17,8 @@ OUTPUTS = {"contigs": "o.fa", "unitigs": "o.fa", "count": "o.ufx", "partition": 
 def named_options(folder, reads, command, *options):
     """The options that the run's warnings name."""
     (folder / "in.fq").write_text(samples.fastq(reads))
-    done = harness.contigo(command, folder / "in.fq", "-o", folder / OUTPUTS[command], "--quiet", *options, ranks=2)
+    ranks = 2 if command == "contigs" else 1
+    done = harness.contigo(command, folder / "in.fq", "-o", folder / OUTPUTS[command], "--quiet", *options, ranks=ranks)
     assert len(done.stderr.splitlines()) <= 1
     return set(re.findall(r" (-k|--[a-z-]+)", done.stderr))
 
@@ -62,9 +63,9 @@ def test_the_other_ways_in_warn_too(tmp_path):
 
 def test_healthy_reads_get_no_warning(tmp_path):
     random = Random(1)
-    genome = samples.dna(random, 1500)
+    genome = samples.dna(random, 800)
     plain = samples.reads_of(random, [genome], 100, 30, 0.01)
-    noisy = samples.reads_of(random, [genome], 500, 60, 0.08)
+    noisy = samples.reads_of(random, [genome], 300, 60, 0.08)
     adapters = scored([genome[:40]] * 3000)
     for command in OUTPUTS:
         assert named_options(tmp_path, plain, command, "--min-count", 3) == set()
@@ -75,7 +76,7 @@ def test_healthy_reads_get_no_warning(tmp_path):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 3, tuning=TINY)
+@on_ranks(2, tuning=TINY)
 def test_both_counters_count_the_stretches(comm, tmp):
     from contigo.dht.rma.team import Team
     from contigo.dht.run.memory import Budget

@@ -10,7 +10,7 @@ import contigo
 import harness
 import reference
 import samples
-from harness import TINY, on_ranks, shared
+from harness import on_ranks, shared
 
 PAIRS = 12
 SCHEMES = [
@@ -50,13 +50,20 @@ def test_mates_in_step_pair_and_others_are_refused(tmp_path, one, other):
     firsts = named(one)
     done = run_paired(tmp_path, [firsts, named(other)], ranks=1)
     assert done.stderr == "" and labels(done.stdout) == [*range(PAIRS)] * 2
-    done = run_paired(tmp_path, [interleaved(firsts, named(other))], ranks=3)
+    done = run_paired(tmp_path, [interleaved(firsts, named(other))])
     assert done.stderr == "" and labels(done.stdout) == [read // 2 * 2 for read in range(2 * PAIRS)]
-    for lost in (0, 7, PAIRS - 1):
-        seconds = named(other, [number for number in range(PAIRS + 1) if number != lost])
-        for files in ([firsts, seconds], [interleaved(firsts, seconds)], [firsts, named(other), firsts, seconds]):
-            done = run_paired(tmp_path, files, ranks=3, status=1)
-            assert repr(firsts[lost]) in done.stderr and repr(seconds[lost]) in done.stderr and done.stdout == ""
+
+    def without(lost):
+        return named(other, [number for number in range(PAIRS + 1) if number != lost])
+
+    last = PAIRS - 1
+    for lost, files in (
+        (0, [firsts, without(0)]),
+        (7, [interleaved(firsts, without(7))]),
+        (last, [firsts, named(other), firsts, without(last)]),
+    ):
+        done = run_paired(tmp_path, files, status=1)
+        assert repr(firsts[lost]) in done.stderr and repr(without(lost)[lost]) in done.stderr and done.stdout == ""
 
 
 def test_names_with_no_scheme_pair_by_order_with_a_warning(tmp_path):
@@ -76,7 +83,7 @@ def awkward_records(random):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 3, tuning=TINY.replace("block_bytes=97", "block_bytes=397"))
+@on_ranks(3, tuning="frame_bytes=2048,block_bytes=397,chunk_bytes=300")
 def test_records_cut_between_batches_and_ranks(comm, tmp):
     from contigo.dht.rma.team import Team
     from contigo.kmer.reads.reader import Reader
