@@ -1,6 +1,5 @@
 """The histogram of counts, and what `--min-count auto` makes of it."""
 
-import json
 import math
 from collections import Counter
 from random import Random
@@ -146,15 +145,18 @@ def test_high_counts_are_exact(comm, tmp):
             assert report["results"]["solid_kmers"] == solid == len((tmp / "out.tsv").read_text().splitlines())
 
 
-def test_an_early_table_has_its_capped_histogram_put_right(tmp_path):
-    import pyarrow.parquet as pq
+@on_ranks(2)
+def test_an_early_table_has_its_capped_histogram_put_right(comm, tmp):
+    from contigo.dht.rma.team import Team
+    from contigo.dht.store.parquet import Saved
+    from contigo.kmer.tables.parquet_counts import KIND, read_counts, write_counts
 
-    (tmp_path / "in.fa").write_text(samples.fasta(samples.bare(["A" * 30_030, "C" * 20_030, "AC" * 20])))
-    harness.contigo("count", tmp_path / "in.fa", "-o", tmp_path / "new.parquet")
-    details = pq.read_metadata(tmp_path / "new.parquet").metadata[b"contigo"]
-    capped = json.dumps({**json.loads(details), "histogram": [[5, 2], [10_000, 2]]})
-    pq.write_table(
-        pq.read_table(tmp_path / "new.parquet").replace_schema_metadata({"contigo": capped}), tmp_path / "old.parquet"
-    )
-    harness.contigo("count", tmp_path / "old.parquet", "-o", "-", "--histogram", tmp_path / "h.tsv", ranks=2)
-    assert (tmp_path / "h.tsv").read_text() == "5\t2\n20000\t1\n30000\t1\n"
+    path = shared(comm, tmp / "in.fa", samples.fasta(samples.bare(["A" * 30_030, "C" * 20_030, "AC" * 20])))
+    contigo.count(path, tmp / "new.parquet", comm=comm)
+    saved = Saved(tmp / "new.parquet", KIND)
+    capped = {**saved.details, "histogram": [[5, 2], [10_000, 2]]}
+    with Team(comm) as team:
+        parts = read_counts(saved, saved.share(team), votes=True)
+        write_counts(team, tmp / "old.parquet", 31, parts, False, lambda: capped)
+    contigo.count(tmp / "old.parquet", tmp / "out.tsv", comm=comm, histogram=tmp / "h.tsv")
+    assert (tmp / "h.tsv").read_text() == "5\t2\n20000\t1\n30000\t1\n"
