@@ -28,19 +28,27 @@ def identified(team: Team, sources: list[Source]) -> list[Source]:
         return sources
     pipe = pipes[0]
     head = b""
-    if team.rank == 0:
-        chunks = pipe.text(team.tuning.block_bytes)
-        for chunk in chunks:
-            head += chunk
-            team.poll()
-            if len(head) >= streams.HEAD_BYTES:
-                break
-        refuse_other_formats(pipe.name, head)
-        pipe = replace(pipe, opened=chain(streams.in_chunks(head, team.tuning.block_bytes), chunks))
-    layout = team.from_first(lambda: layout_of(head))
+    with team.meter.stage("scan"):  # the wait may be long, and the user should see what for
+        if team.rank == 0:
+            head, pipe = _opened(team, pipe)
+        layout = team.from_first(lambda: layout_of(head))
     if layout is not None:
         pipe = pipe.with_layout(layout)
     return [pipe if source.access is Access.PIPE else source for source in sources]
+
+
+def _opened(team: Team, pipe: Source) -> tuple[bytes, Source]:
+    """A pipe's head, and a source that still gives its whole text."""
+    size = team.tuning.block_bytes
+    chunks = pipe.text(size)
+    head = b""
+    for chunk in chunks:
+        head += chunk
+        team.poll()
+        if len(head) >= streams.HEAD_BYTES:
+            break
+    refuse_other_formats(pipe.name, head)
+    return head, replace(pipe, opened=chain(streams.in_chunks(head, size), chunks))
 
 
 @contextmanager
