@@ -56,6 +56,7 @@ def test_counts_equal_those_of_kmc_and_jellyfish(tmp_path):
         assert ours == sorted((tmp_path / f"{peer}.tsv").read_text().splitlines()) != []
 
 
+@pytest.mark.slow
 @on_ranks(2)
 def test_auto_takes_the_valley(comm, tmp):
     random = Random(1)
@@ -74,6 +75,7 @@ def test_auto_takes_the_valley(comm, tmp):
     assert (tmp / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @on_ranks(1, 3, tuning="batch_rows=400")
 def test_a_saved_table_serves_several_thresholds(comm, tmp):
     table, out = tmp / "t.parquet", tmp / "out.fa"

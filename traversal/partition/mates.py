@@ -125,12 +125,16 @@ def _names_its_mates(team: Team, library: _Library, own: Array) -> bool:
     if team.sum(np.count_nonzero(own["marked"])) > library.pairs:
         return True
     is_second = library.is_second(own["number"])
-    sides = []
-    for words in (own["word"][~is_second], own["word"][is_second]):
-        owners = (words % np.uint64(team.size)).astype(np.int32)
-        sides.append(exchange(team, words, owners))
-    shared = team.sum(len(np.intersect1d(*sides)))
+    firsts = _to_owners(team, own["word"][~is_second])
+    seconds = _to_owners(team, own["word"][is_second])
+    shared = team.sum(len(np.intersect1d(firsts, seconds)))
     return shared >= _SHARED_NAMES * library.pairs
+
+
+def _to_owners(team: Team, hashes: Array) -> Array:
+    """Collective: equal hashes meet on one rank."""
+    owners = (hashes % np.uint64(team.size)).astype(np.int32)
+    return exchange(team, hashes, owners)
 
 
 def _warn_of_unchecked_names(team: Team, library: _Library) -> None:
