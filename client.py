@@ -20,11 +20,14 @@ from .dht.service.protocol import Command, ReplyTooLarge, batch_of, flags_from_a
 from .dht.values.answers import spread
 from .dht.values.arrow import strings_from_arrow, strings_to_arrow
 from .dht.values.columns import AnyCodec, Codec, codec_described
+from .dht.values.wire import Wire
 from .errors import ContigoError, UsageError
 
 __all__ = ["Client"]
 
 _MISSING = object()
+_FOUND = np.array([True])
+_NOT_FOUND = np.array([False])
 _STRING_OVERHEAD = 16  # bytes, at most, that a k-mer's offset and padding add to a request
 
 
@@ -43,10 +46,8 @@ class Client:
         self.description: dict[str, Any] = self._given.action("describe")
         self.k: int = self.description["k"]  # None unless it is a k-mer table
 
-        self._channels = [
-            self._given if number == self.description["listener"] else Channel(listener, token, tls_roots, timeout)
-            for number, listener in enumerate(self.description.get("listeners", []))
-        ] or [self._given]
+        self._channels = [Channel(listener, token, tls_roots, timeout) for listener in self._other_listeners()]
+        self._channels.insert(self.description.get("listener", 0), self._given)
         self._first = self._channels[0]  # it takes the writes
         self._readers = self._channels  # those that have not failed
         self._turns = itertools.count(os.getpid())  # clients that read once do not all go to the same listener
@@ -79,8 +80,8 @@ class Client:
         sought, possible = self._key.accept_sought(keys)
         values = []
         found = []
-        for reply in self._read_in_parts("find", batch_of(key=self._key.to_arrow(sought))):
-            values.append(self._present(self._value, reply["value"]))
+        for reply in self._read_in_parts("find", batch_of(key=self._key_wire.to_arrow(sought))):
+            values.append(self._value_wire.present(reply["value"]))
             found.append(flags_from_arrow(reply["found"]))
         return self._spread_values(_joined(values), possible), spread(_joined(found), possible)
 
@@ -110,12 +111,12 @@ class Client:
     def batches(self) -> Iterator[tuple[Array, Array]]:
         """All keys and values, as a stream. A key that nobody adds or removes meanwhile comes exactly once."""
         for batch in self._first.stream(protocol.ENTRIES):
-            yield self._present(self._key, batch["key"]).copy(), self._present(self._value, batch["value"]).copy()
+            yield self._key_wire.present(batch["key"]).copy(), self._value_wire.present(batch["value"]).copy()
 
     def items(self) -> tuple[Array, Array]:
         """All keys and all values: `batches`, end to end."""
         keys = [self._key.present(self._key.accept([]))]
-        values = [self._value.present(self._value.accept([]))]
+        values = [self._no_values]
         for more_keys, more_values in self.batches():
             keys.append(more_keys)
             values.append(more_values)
@@ -131,12 +132,12 @@ class Client:
     def setdefault(self, keys: Any, values: Any) -> tuple[Array, Array]:
         """Store the values of absent keys. Returns each key's stored value, and whether this entry created it."""
         reply = self._write("setdefault", self._entries(keys, values))
-        return self._present(self._value, reply["value"]).copy(), flags_from_arrow(reply["created"])
+        return self._value_wire.present(reply["value"]).copy(), flags_from_arrow(reply["created"])
 
     def remove(self, keys: Any) -> Array:
         """Returns which entries removed their key."""
         sought, possible = self._key.accept_sought(keys)
-        reply = self._write("remove", batch_of(key=self._key.to_arrow(sought)))
+        reply = self._write("remove", batch_of(key=self._key_wire.to_arrow(sought)))
         return spread(flags_from_arrow(reply["removed"]), possible)
 
     def checkpoint(self) -> None:
@@ -177,6 +178,18 @@ class Client:
     def _value(self) -> AnyCodec:
         return self._codec("value")
 
+    @cached_property
+    def _key_wire(self) -> Wire:
+        return Wire(self._key)
+
+    @cached_property
+    def _value_wire(self) -> Wire:
+        return Wire(self._value)
+
+    @cached_property
+    def _no_values(self) -> Array:
+        return self._value.present(self._value.accept([]))
+
     def _codec(self, role: str) -> AnyCodec:
         if role not in self.description:
             raise ContigoError(f"{self.address}: this service is of an earlier release, which answers only count")
@@ -185,11 +198,7 @@ class Client:
     def _entries(self, keys: Any, values: Any) -> pa.RecordBatch:
         accepted_keys = self._key.accept(keys)
         accepted_values = self._value.accept(values, len(accepted_keys))
-        return batch_of(key=self._key.to_arrow(accepted_keys), value=self._value.to_arrow(accepted_values))
-
-    @staticmethod
-    def _present(codec: Any, column: pa.Array) -> Array:
-        return codec.present(codec.from_stored(column))
+        return batch_of(key=self._key_wire.to_arrow(accepted_keys), value=self._value_wire.to_arrow(accepted_values))
 
     def _spread_values(self, values: Array, possible: Array | None) -> Array:
         result = spread(values, possible)
@@ -205,11 +214,12 @@ class Client:
 
     def _find_one(self, key: Any) -> tuple[Array, Array]:
         packed = self._get(key)
-        found = np.array([packed is not None])
+        found = (_NOT_FOUND if packed is None else _FOUND).copy()
         codec = self._value
         if not isinstance(codec, Codec):
             return np.array([codec.unpack_one(packed or b"")], object), found
-        return np.frombuffer(packed or bytes(codec.packed.itemsize), codec.packed, 1).astype(codec.dtype.base), found
+        values = np.frombuffer(packed or bytes(codec.packed.itemsize), codec.packed, 1)
+        return values.astype(self._no_values.dtype), found
 
     # Requests
 
@@ -221,14 +231,18 @@ class Client:
         reply = self._read("get", protocol.PRESENT + packed).app_metadata.to_pybytes()
         return None if reply == protocol.ABSENT else reply[1:]
 
+    def _other_listeners(self) -> list[str]:
+        listeners = self.description.get("listeners", [])  # the first release names none
+        return [address for number, address in enumerate(listeners) if number != self.description["listener"]]
+
     def _read_in_parts(self, verb: str, request: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
         """Halve a request for as long as it, or its reply, is too large."""
         rows = request.num_rows
-        fits = rows <= self.description["request_rows"] and request.nbytes <= self.description["request_bytes"] // 2
         if rows <= 1:
             yield self._read(verb, request).data
             return
-        if fits:
+        most_bytes = self.description["request_bytes"] // 2  # a slice may be sent with padding
+        if rows <= self.description["request_rows"] and request.nbytes <= most_bytes:
             with suppress(ReplyTooLarge):
                 yield self._read(verb, request).data
                 return
@@ -244,7 +258,7 @@ class Client:
                 return channel.ask(self._command(channel, verb), request)
             except Unreachable:
                 self._readers = [reader for reader in readers if reader is not channel]
-        return self._given.ask(self._command(self._given, verb), request)
+        return self._given.ask(self._command(self._given, verb), request, tries=2)
 
     def _write(self, verb: str, request: pa.RecordBatch, combine: str = "replace") -> pa.RecordBatch:
         rows = self.description["write_rows"]

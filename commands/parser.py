@@ -56,7 +56,7 @@ _OPTIONS: dict[str, _Settings] = {
     "--min-quality": _option("Q", "the Phred score that a base needs to vote as an extension (20)", int),
     "--counter": {"choices": ("bins", "bloom"), "help": "bloom is slower, and needs no memory for the input (bins)"},
     "--placement": {"choices": ("minimizer", "hash"), "help": "how k-mers are dealt to ranks (minimizer)"},
-    "--backend": _option("NAME", "walk, doubling, mep, paragraph or sort (walk)"),
+    "--backend": _option("NAME", "walk, walk:table, doubling, mep, paragraph or sort (walk)"),
     "--no-local-merge": {"action": "store_false", "dest": "local_merge", "help": "show the backend single k-mers"},
     "--min-length": _option("N", "leave out sequences of fewer bases (0)", int),
     "--format": {"choices": ("ufx", "cs267"), "help": "the inputs are k-mer files; cs267 is single-stranded"},
@@ -129,7 +129,7 @@ _COMMANDS = {
         help="the compacted de Bruijn graph",
         example="reads.fq.gz --min-count 3 --clean -o graph.gfa -n 2",
         options=f"{_CHAINS} --edges --clean --tip-length --bubble-length --weak-ratio {_JOB}",
-        inputs=f"{_READS}; or a saved k-mer table",
+        inputs=f"{_READS}; or a saved k-mer table, or counts as text",
         output="FASTA with links, or GFA 1 if it ends in .gfa; .gz, .bz2, .xz or .zst compresses",
     ),
     "count": _Command(
@@ -144,7 +144,7 @@ _COMMANDS = {
         example="counts.parquet genes.fa",
         options="--server --token-file --tls-roots -n --quiet",
         own={
-            "table": {"nargs": "?", **_option("TABLE", "from `contigo count`")},
+            "table": {"nargs": "?", **_option("TABLE", "a Parquet table from `contigo count`, or counts as text")},
             "sequences": _option("SEQUENCES", "a FASTA or FASTQ file, or one sequence"),
         },
     ),
@@ -152,7 +152,7 @@ _COMMANDS = {
         help="serve a k-mer table or any saved HashMap over Arrow Flight",
         example="map.parquet --create str,i8 --writable --port 8815 -n 2",
         options=f"--writable --create --log-limit --listeners {_LISTENING} -n --quiet",
-        own={"table": _option("TABLE", "from `contigo count` or `HashMap.save`")},
+        own={"table": _option("TABLE", "a saved HashMap, a Parquet table of k-mers, or counts as text")},
     ),
     "partition": _Command(
         help="the connected components of the reads",

@@ -25,13 +25,12 @@ from ..dht.store.paths import check_parquet_name, is_stream
 from ..dht.values.columns import AnyCodec, Column, codec_for
 from ..errors import InputError, UsageError
 from ..kmer import kmers
+from ..kmer.reads.sources import is_parquet
 from .credentials import read_secret, read_token
 
 logger = logging.getLogger(__name__)
 
 DEFAULT_PORT = 8815
-
-_PARQUET_MAGIC = b"PAR1"
 
 
 def serve(
@@ -59,7 +58,7 @@ def serve(
             _create_if_absent(team, table, *codecs)
         is_map = team.from_first(lambda: _holds_map(table))
         if not is_map and (writable or create):
-            raise UsageError(f"{table}: --writable and --create are for a saved HashMap, not for a k-mer table")
+            raise UsageError(f"{table}: --writable and --create are for a saved HashMap, and this is none")
         if writable:
             check_outputs(team, [table])
         journal = lifetime.enter_context(holding_log(team, table if writable else None))  # first: then nobody writes
@@ -136,11 +135,8 @@ def _name_of(codec: AnyCodec) -> str:
 
 def _holds_map(table: str) -> bool:
     """As against a k-mer table, in any of its forms. A file that is neither is blamed when it is opened as that."""
-    with suppress(OSError):
-        if os.path.isfile(table):
-            with open(table, "rb") as file:
-                if file.read(len(_PARQUET_MAGIC)) != _PARQUET_MAGIC:
-                    return False
+    if not is_parquet(table):
+        return False
     saved = Saved(table)
     is_index = saved.details.get("notes", {}).get("index") == "count"
     if "dtypes" in saved.details and saved.kind != HashMap._KIND and not is_index:

@@ -19,6 +19,7 @@ from .local.routing import Ragged
 from .store.log import LogReader, Record
 from .store.pending import Replayed
 from .values.columns import AnyCodec, Codec, Column
+from .values.wire import Wire
 
 REMOVE = "remove"  # every other verb is the name of a combiner
 
@@ -29,6 +30,7 @@ _SMALL_TABLE_GROWTH = 2.0
 _LARGE_TABLE_GROWTH = 1.1
 _STRING_GROWTH = 1.5
 _SPARE_SHARE = 1 / 16  # a table with less of its room to spare grows, or else it would be measured at each write
+_CHANGES_PER_ROUSING = 8  # a waiting rank sleeps ever longer, and MPI's operations on it wait too; any order rouses it
 _STRING_OVERHEAD = 16  # at most, for each string in a heap
 
 Table = Any  # a HashMap, whose `load` uses this module
@@ -69,24 +71,32 @@ class ChangeCodec:
     """A record's body has the columns `key` and, but for a removal, `value`, in the forms of the table's file."""
 
     def __init__(self, key: AnyCodec, value: AnyCodec) -> None:
-        self._key = key
-        self._value = value
-        self.schema = pa.schema({codec.role: codec.to_arrow(codec.accept([])).type for codec in (key, value)})
+        self.key = Wire(key)
+        self.value = Wire(value)
+        self.schema = pa.schema({"key": self.key.type, "value": self.value.type})
         self._keys_only = self.schema.remove(1)
 
-    def encode(self, verb: str, keys: Column, values: Column | None) -> Record:
+    def encode(self, verb: str, keys: Column, values: Column | None) -> Change:
         if values is None:
-            batch = pa.RecordBatch.from_arrays([self._key.to_arrow(keys)], schema=self._keys_only)
+            batch = pa.RecordBatch.from_arrays([self.key.to_arrow(keys)], schema=self._keys_only)
         else:
-            columns = [self._key.to_arrow(keys), self._value.to_arrow(values)]
+            columns = [self.key.to_arrow(keys), self.value.to_arrow(values)]
             batch = pa.RecordBatch.from_arrays(columns, schema=self.schema)
-        return Record(verb, memoryview(batch.serialize()))
+        return Change(Record(verb, memoryview(batch.serialize())), keys, values)
+
+    def accept(self, verb: str, entries: pa.RecordBatch | pa.Table) -> Change:
+        """From the columns `key` and `value`, of any types that lose nothing."""
+        keys = self.key.accept(entries.column("key"))
+        values = self.value.accept(entries.column("value"))
+        if isinstance(entries, pa.RecordBatch) and entries.schema.equals(self.schema):  # it is a body as it stands
+            return Change(Record(verb, memoryview(entries.serialize())), keys, values)
+        return self.encode(verb, keys, values)
 
     def decode(self, record: Record) -> Change:
         is_removal = record.verb == REMOVE
         batch = pa.ipc.read_record_batch(pa.py_buffer(record.body), self._keys_only if is_removal else self.schema)
-        keys = self._key.from_stored(batch.column(0))
-        values = None if is_removal else self._value.from_stored(batch.column(1))
+        keys = self.key.accept(batch.column(0))
+        values = None if is_removal else self.value.accept(batch.column(1))
         return Change(record, keys, values)
 
 
@@ -98,7 +108,10 @@ def usage(table: Table) -> Room:
 
 
 def reserve(table: Table, room: Room) -> None:
-    table.reserve(room.keys, room.string_bytes or None)
+    """A `Room` includes each string's overhead, which the table would add again."""
+    string_columns = [codec for codec in (table._key, table._value) if not isinstance(codec, Codec)]
+    overhead = _STRING_OVERHEAD * room.keys * len(string_columns)
+    table.reserve(room.keys, max(room.string_bytes - overhead, 0) if string_columns else None)
 
 
 ROOM_STEPS: dict[str, Callable[..., Any]] = {"usage": usage, "reserve": reserve}
@@ -143,7 +156,7 @@ class Applier:
             values = _take(values, decisive)
         for failures in itertools.count(1):
             try:
-                self._table.put(keys, values, combine=verb)
+                self._put(keys, values, verb)
                 break
             except TableFull as full:
                 refused = np.flatnonzero(~full.stored)
@@ -151,6 +164,13 @@ class Applier:
             values = _take(values, refused)
             self._grow_blindly(failures)
         return None
+
+    def _put(self, keys: Column, values: Column, combine: str) -> None:
+        table = self._table
+        if len(keys) == 1 and combine == "replace":  # far quicker than a batch of one
+            table[table._key.present(keys)[0]] = table._value.present(values)[0]
+        else:
+            table.put(keys, values, combine=combine)
 
     def _room(self) -> Room:
         return Room(self._table.capacity, self._table.string_bytes)
@@ -228,6 +248,8 @@ def replay(table: Table, log: LogReader | None) -> Replayed | None:
             applier.apply(change)
             changes += 1
             team.poll()
+            if not table._shares_memory and changes % _CHANGES_PER_ROUSING == 0:
+                order("usage")
         return Replayed(log.id, log.end, changes)
 
     with team.together():

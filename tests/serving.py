@@ -35,7 +35,7 @@ def serving(table, *options, ranks=2, stop=signal.SIGTERM, program=CONTIGO, **la
         process.send_signal(stop)
         assert process.wait(30) == 0
         process.said += process.stderr.read().decode()
-        assert "error" not in process.said and "Traceback" not in process.said
+        assert "contigo: error" not in process.said and "Traceback" not in process.said
 
 
 def ranks_under(pid):

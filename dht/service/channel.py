@@ -1,6 +1,7 @@
 """A client's connection to one listener. Any number of threads may share it."""
 
 import json
+import math
 import re
 import time
 import weakref
@@ -15,9 +16,9 @@ from ...errors import ContigoError, UsageError
 from . import protocol
 
 _SAFE_FOR_TOKENS = re.compile(r"grpc\+tls://|grpc(\+tcp)?://(127\.0\.0\.1|localhost):\d+$")
-# gRPC has a deadline for a whole call only. So a stream takes new requests for this much longer than the time-out...
+# gRPC has deadlines only for whole calls. So a stream takes requests for a short while, and has the time-out on top.
 _REUSE_SECONDS = 2.0
-_REUSE_SHARE = 0.25  # ...or for this share of a short time-out, and then another is opened
+_REUSE_SHARE = 0.25  # of the time-out, if that is less
 
 
 class Unreachable(ContigoError):
@@ -76,16 +77,23 @@ class Channel:
             (reply,) = self._client.do_action(name, self._patient_options if patient else self._options)
         return json.loads(reply.body.to_pybytes())
 
-    def ask(self, command: bytes, request: pa.RecordBatch | bytes) -> flight.FlightStreamChunk:
-        """One request, on a stream that stays open for the next."""
+    def ask(self, command: bytes, request: pa.RecordBatch | bytes, tries: int = 1) -> flight.FlightStreamChunk:
+        """One request, on a stream that stays open for the next.
+
+        A connection to a service that has been restarted may show that it is dead only now. `tries` is for that.
+        """
         idle = self._idle.setdefault(command, [])
         stream = _fresh_one(idle, time.monotonic() - self._reuse_seconds)
         try:
             stream = stream or _Stream(self._client, command, self._stream_options)
             reply = stream.ask(request)
-        except BaseException:
+        except BaseException as error:
             if stream is not None:
                 stream.close()
+            if isinstance(error, flight.FlightUnavailableError):
+                _close_streams(self._idle)
+                if tries > 1:
+                    return self.ask(command, request, tries - 1)
             with self._calling():
                 raise
         idle.append(stream)
@@ -121,6 +129,7 @@ class Channel:
 
 
 def _fresh_one(idle: list[_Stream], opened_since: float) -> _Stream | None:
+    """Take a stream that is young enough, and close the older ones that come before it."""
     while True:
         try:
             stream = idle.pop()
@@ -140,8 +149,11 @@ def _kind_of(error: Exception) -> type[ContigoError]:
     return kinds.get(getattr(error, "extra_info", b""), ContigoError)
 
 
+def _close_streams(idle: dict[bytes, list[_Stream]]) -> None:
+    for streams in list(idle.values()):
+        _fresh_one(streams, opened_since=math.inf)
+
+
 def _close(client: flight.FlightClient, idle: dict[bytes, list[_Stream]]) -> None:
-    for streams in idle.values():
-        while streams:
-            streams.pop().close()
+    _close_streams(idle)
     client.close()

@@ -3,7 +3,7 @@
 import json
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -58,7 +58,12 @@ class Listener(flight.FlightServerBase):
         if closing.is_alive():
             hang_up(port)
             closing.join(_HANG_UP_SECONDS)
-        for reference in weakref.getweakrefs(self) if closing.is_alive() else ():  # PyArrow would wait again at exit
+        if closing.is_alive():
+            self._forget_at_exit()
+
+    def _forget_at_exit(self) -> None:
+        """PyArrow would wait for the same calls again."""
+        for reference in weakref.getweakrefs(self):
             if isinstance(reference.__callback__, weakref.finalize):
                 reference.__callback__.detach()
 
@@ -168,19 +173,22 @@ class Listener(flight.FlightServerBase):
             raise UsageError(f"combine is for put, not for {command.verb}")
         return command
 
-    def _receive(self, context: Any, command: Command, reader: Any) -> Iterator[pa.RecordBatch | pa.Table]:
-        """The checked requests of one call: each batch, or else all of them as one when the client has finished."""
-        limit = self._requests.limit_of(command)
-        if command.each:
-            batches = (batch for batch, _ in reader if batch is not None)
-            for number, batch in enumerate(batches):
-                if number == 0:
-                    self._requests.check_schema(command, batch.schema)
-                limit.check(batch.num_rows, batch.get_total_buffer_size())
-                batch.validate(full=True)
-                yield batch
-            return
+    def _receive(self, context: Any, command: Command, reader: Any) -> Iterable[pa.RecordBatch | pa.Table]:
+        """The checked requests of one call."""
+        return self._receive_each(command, reader) if command.each else [self._receive_whole(context, command, reader)]
 
+    def _receive_each(self, command: Command, reader: Any) -> Iterator[pa.RecordBatch]:
+        limit = self._requests.limit_of(command)
+        batches = (batch for batch, _ in reader if batch is not None)
+        for number, batch in enumerate(batches):
+            if number == 0:
+                self._requests.check_schema(command, batch.schema)
+            limit.check(batch.num_rows, batch.get_total_buffer_size())
+            batch.validate(full=True)
+            yield batch
+
+    def _receive_whole(self, context: Any, command: Command, reader: Any) -> pa.Table:
+        limit = self._requests.limit_of(command)
         parts = []
         rows = 0
         size = 0
@@ -196,7 +204,7 @@ class Listener(flight.FlightServerBase):
         except OSError:
             raise UsageError("the request ended before it had sent a schema") from None
         self._requests.check_schema(command, schema)
-        yield pa.Table.from_batches(parts, schema)
+        return pa.Table.from_batches(parts, schema)
 
     def _until_finished(self, context: Any, reader: Any) -> Iterator[pa.RecordBatch]:
         while True:

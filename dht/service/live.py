@@ -1,7 +1,6 @@
 """`Service`: a `HashMap` that an MPI program serves while it runs."""
 
 import math
-import os
 from contextlib import ExitStack
 from typing import Any
 
@@ -43,7 +42,7 @@ class Service:
             raise UsageError(f"a Service needs a HashMap, not {type(table).__name__}")
         self._table = table
         self._is_closed = False
-        with table._together(f"Service(path={path and os.fspath(path)!r}, {writable=}, {listeners=})"):
+        with table._together(f"Service({writable=}, {listeners=})"):
             endpoint = Endpoint(host, port, token, tls, stall_timeout)
             if bool(writable) != (path is not None):
                 raise UsageError("writable=True and a path go together: a write is answered only when it is on disk")

@@ -1,7 +1,7 @@
 """From a request's record batch to its reply's. This runs on Flight's threads, so that bad input stops there."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -10,7 +10,7 @@ from ..local.routing import Ragged
 from ..replay import REMOVE, ChangeCodec
 from ..values.answers import spread
 from ..values.arrow import strings_from_arrow
-from ..values.columns import Column
+from ..values.columns import Codec
 from . import protocol
 from .backend import Backend
 from .protocol import Command, batch_of, flags_to_arrow
@@ -19,6 +19,14 @@ from .writer import Write
 
 # A small array of one of these types can stand for a huge one.
 _ENCODED_TYPES = re.compile(r"dictionary<|run_end_encoded<|_view\b")
+_COLUMNS = {
+    "count": ["kmer"],
+    "find": ["key"],
+    "remove": ["key"],
+    "put": ["key", "value"],
+    "setdefault": ["key", "value"],
+}
+_NO_COLUMNS = batch_of()
 _LEAST_ROW_BYTES = 16  # what a row of a write counts for, however narrow, since it takes two words in the table
 
 
@@ -35,13 +43,14 @@ class Requests:
     def __init__(self, served: Served, backend: Backend) -> None:
         self._served = served
         self._backend = backend
-        self._key = served.key
-        self._value = served.value
         self._changes = ChangeCodec(served.key, served.value)
+        self._key = self._changes.key
+        self._value = self._changes.value
+        self._packed_key_bytes = 8 * served.key.words if isinstance(served.key, Codec) else None
         self.schema = self._changes.schema
 
         # Rows are limited by their width in the table, which may be far more than they took on the wire.
-        row_bytes = max(self._key.dtype.itemsize + self._value.dtype.itemsize, _LEAST_ROW_BYTES)
+        row_bytes = max(served.key.dtype.itemsize + served.value.dtype.itemsize, _LEAST_ROW_BYTES)
         read_rows = min(protocol.REQUEST_ROWS, protocol.REPLY_BYTES // row_bytes)
         self.read_limit = Limit(max(read_rows, 1), protocol.REQUEST_BYTES)
         self.write_limit = Limit(max(protocol.WRITE_BYTES // row_bytes, 1), protocol.WRITE_BYTES)
@@ -50,8 +59,7 @@ class Requests:
         return self.write_limit if command.verb in protocol.WRITES else self.read_limit
 
     def check_schema(self, command: Command, schema: pa.Schema) -> None:
-        names = {"count": ["kmer"], "find": ["key"], "remove": ["key"]}.get(command.verb, ["key", "value"])
-        for name in names:
+        for name in _COLUMNS[command.verb]:
             if schema.names.count(name) != 1:
                 raise UsageError(f"a request to {command.verb} needs one column named {name}")
             kind = schema.field(name).type
@@ -67,25 +75,28 @@ class Requests:
             case "remove":
                 return self._remove(request["key"])
             case "setdefault":
-                stored, created = self._store(command.verb, "keep", request)
+                stored, created = self._backend.write(Write("setdefault", self._changes.accept("keep", request)))
                 return batch_of(value=self._value.to_arrow(stored), created=flags_to_arrow(created))
-        self._store(command.verb, command.combine, request)
+        self._backend.write(Write("put", self._changes.accept(command.combine, request)))
         return _NO_COLUMNS
 
     def get(self, message: bytes) -> bytes:
         """One key as its packed bytes, which spares both ends the making of Arrow arrays."""
-        size = 8 * getattr(self._key, "words", 0)
-        if message[:1] != protocol.PRESENT or (size and len(message) != 1 + size):
-            raise UsageError(f"a message to get is the byte 1 and then a key{f' of {size} bytes' if size else ''}")
-        value = self._backend.read(self._served.get, message[1:])
+        size = self._packed_key_bytes
+        key = message[1:]
+        if not message.startswith(protocol.PRESENT):
+            raise UsageError("a message to get is the byte 1 and then a key")
+        if size is not None and len(key) != size:
+            raise UsageError(f"get needs a key of {size} bytes, not {len(key)}")
+        value = self._backend.read(self._served.get, key)
         return protocol.ABSENT if value is None else protocol.PRESENT + value
 
     def _find(self, column: pa.Array) -> pa.RecordBatch:
         keys, possible = self._key.accept_sought(column)
         values, found = self._backend.read(self._served.find, keys)
-        return batch_of(
-            value=self._value.to_arrow(spread(values, possible)), found=flags_to_arrow(spread(found, possible))
-        )
+        values = spread(values, possible)
+        found = spread(found, possible)
+        return batch_of(value=self._value.to_arrow(values), found=flags_to_arrow(found))
 
     def _count(self, column: pa.Array) -> pa.RecordBatch:
         counts, _ = self._backend.read(self._served.find, Ragged(*strings_from_arrow(column)))
@@ -93,18 +104,5 @@ class Requests:
 
     def _remove(self, column: pa.Array) -> pa.RecordBatch:
         keys, possible = self._key.accept_sought(column)
-        removed = self._commit("remove", REMOVE, keys, None)
+        removed = self._backend.write(Write("remove", self._changes.encode(REMOVE, keys, None)))
         return batch_of(removed=flags_to_arrow(spread(removed, possible)))
-
-    def _store(self, verb: str, combine: str, request: pa.RecordBatch | pa.Table) -> Any:
-        keys = self._key.accept(request["key"])
-        values = self._value.accept(request["value"], len(keys))
-        return self._commit(verb, combine, keys, values)
-
-    def _commit(self, verb: str, logged_verb: str, keys: Column, values: Column | None) -> Any:
-        """What is applied is read back from the record, just as it would be after a crash."""
-        record = self._changes.encode(logged_verb, keys, values)
-        return self._backend.write(Write(verb, self._changes.decode(record)))
-
-
-_NO_COLUMNS = batch_of()

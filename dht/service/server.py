@@ -157,11 +157,21 @@ class Server:
     def _turn(self, deadline: float) -> Message | None:
         """Sleep until there is something to do, and do the errands. Returns another rank's message, if one has come."""
         errands = self._desk.take(self._nap_seconds(deadline))
-        self._tell_if_busy(bool(errands))
-        self._do(errands)
+        try:
+            message = self._look_around(has_errands=bool(errands))
+            self._do(errands)  # last, so that the threads that send the replies need not contend with this one
+        except BaseException:
+            for errand in errands:
+                if not errand.reply.done():
+                    errand.reply.set_exception(Stopping("the service has failed"))
+            raise
+        return message
+
+    def _look_around(self, has_errands: bool) -> Message | None:
         if self._listener is not None:
             self._listener.hang_up_on_stalled()
         self._team.poll()
+        self._tell_if_busy(has_errands)
         message = self._bell.hear()
         if message is Message.BUSY:
             self._others_busy += 1
@@ -188,19 +198,13 @@ class Server:
     def _do(self, errands: list[Errand]) -> None:
         """All writes that were waiting make one group."""
         writes = []
-        try:
-            for errand in errands:
-                if isinstance(errand.work, Write):
-                    writes.append(errand)
-                    continue
-                try:
-                    errand.reply.set_result(errand.work())
-                except REFUSALS as error:
-                    errand.reply.set_exception(error)
-            if writes and self._writer is not None:
-                self._writer.commit(writes)
-        except BaseException:
-            for errand in errands:
-                if not errand.reply.done():
-                    errand.reply.set_exception(Stopping("the service has failed"))
-            raise
+        for errand in errands:
+            if isinstance(errand.work, Write):
+                writes.append(errand)
+                continue
+            try:
+                errand.reply.set_result(errand.work())
+            except REFUSALS as error:
+                errand.reply.set_exception(error)
+        if writes and self._writer is not None:
+            self._writer.commit(writes)

@@ -24,12 +24,16 @@ logger = logging.getLogger(__name__)
 
 LOG_LIMIT = 256 << 20  # or the size of the table's file if that is more, so checkpoints at most double what is written
 
-_CHANGE_BYTES = 4096  # what each change adds to the log's weight: it takes as long to replay as some such bytes
+_CHANGE_BYTES = 4096  # what a change adds to the log's weight, beside its bytes: even the smallest takes time to replay
 
 
 class Write(NamedTuple):
-    """An errand for the writer. Its reply is which keys went, for "remove"; the values and which were created, for
-    "setdefault"; and nothing, for "put"."""
+    """An errand for the writer. Its reply depends on the verb:
+
+    put          nothing
+    remove       which keys went
+    setdefault   each key's value, and which keys were created
+    """
 
     verb: str
     change: Change

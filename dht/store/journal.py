@@ -4,7 +4,6 @@ import fcntl
 import glob
 import logging
 import os
-import re
 import stat
 import time
 from collections.abc import Iterator, Sequence
@@ -229,7 +228,8 @@ def _clear_leftovers(path: str) -> None:
     example = temporary_beside(path)
     if os.path.basename(os.path.realpath(path)) not in os.path.basename(example):  # cut short, it may be another's too
         return
-    for leftover in glob.glob(re.sub(r"\w+(?=\.partial$)", lambda random: "?" * len(random[0]), glob.escape(example))):
+    stem, random_part, suffix = example.rsplit(".", 2)
+    for leftover in glob.glob(f"{glob.escape(stem)}.{'?' * len(random_part)}.{suffix}"):
         discard(leftover)
 
 

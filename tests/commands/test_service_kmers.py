@@ -114,5 +114,6 @@ def test_query_takes_a_tsv_table_too(table, tmp_path):
     tsv.write_text("\ufeff" + reference.table(READS, K, 2).replace("\n", "\r\n").rstrip())
     assert contigo("query", tsv, queries, ranks=2).stdout == LINES
     assert "no votes" in contigo("contigs", tsv, "-o", "-", status=1).stderr
-    tsv.write_text(reference.table(READS, K, 2) + "T" * K + "\t1\n")
-    assert "canonical" in errors_in(contigo("query", tsv, queries, ranks=2, status=1).stderr)[0]
+    lines = reference.table(READS, K, 2).splitlines(keepends=True)
+    tsv.write_text("".join([*lines, lines[0]]))
+    assert "listed twice" in errors_in(contigo("query", tsv, queries, ranks=2, status=1).stderr)[0]

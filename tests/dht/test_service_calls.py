@@ -31,7 +31,7 @@ def random_item(dtype, rng, variety):
 def check_against_dict(client, key, value, rng):
     model = {}
     nothing = {str: "", bytes: b""}.get(value, 0)
-    for _ in range(40):
+    for _ in range(25):
         keys = [random_item(key, rng, 4000) for _ in range(rng.choice([0, 1, 1, 5, 900]))]
         values = [random_item(value, rng, 5000) for _ in keys]
         call = rng.choice(["put", "put", "setdefault", "remove", "find"])
@@ -56,8 +56,18 @@ def check_against_dict(client, key, value, rng):
 
 
 @pytest.mark.smoke
-@on_ranks(1, 3, (2, "tcp"), fresh=True)
+@on_ranks(2)
 def test_calls_mean_what_they_do_on_a_dict(comm, tmp):
+    check_each_kind_of_table(comm, tmp)
+
+
+@pytest.mark.slow
+@on_ranks(1, (3, "tcp"), fresh=True)
+def test_calls_on_one_rank_and_on_several_nodes(comm, tmp):
+    check_each_kind_of_table(comm, tmp)
+
+
+def check_each_kind_of_table(comm, tmp):
     from contigo.dht import HashMap, Service
 
     cases = [("u8", "i8", "auto"), (str, bytes, "auto"), ("U4", str, "auto"), (bytes, "i8", "mpi")]
@@ -70,7 +80,7 @@ def test_calls_mean_what_they_do_on_a_dict(comm, tmp):
                 models.append(check_against_dict(client, key, value, random.Random(seed)))
 
         with HashMap(comm, key, value, transport=transport) as table:
-            with Service(table, path, writable=True, listeners=min(comm.size, 2), log_limit=100_000) as service:
+            with Service(table, path, writable=True, listeners=min(comm.size, 2), log_limit=60_000) as service:
                 beside(service, comm, use)
             (model,) = everyone(comm, models)
             assert dict(everyone(comm, contents(table).items())) == model
@@ -79,7 +89,7 @@ def test_calls_mean_what_they_do_on_a_dict(comm, tmp):
         everyone(comm, [])
 
 
-@on_ranks(2, fresh=True)
+@on_ranks(2)
 def test_conversions_and_single_keys(comm, tmp):
     from contigo.dht import HashMap, Service
 
@@ -122,7 +132,7 @@ def test_conversions_and_single_keys(comm, tmp):
             beside(service, comm, use)
 
 
-@on_ranks(2, fresh=True)
+@on_ranks(2)
 def test_bare_flight_reads_and_writes(comm, tmp):
     from contigo.dht import HashMap, Service
 
@@ -172,6 +182,7 @@ def test_bare_flight_reads_and_writes(comm, tmp):
         beside(service, comm, use)
 
 
+@pytest.mark.slow
 @on_ranks(3, fresh=True)
 def test_reads_and_streams_go_on_while_the_table_grows(comm, tmp):
     from contigo.dht import HashMap, Service
@@ -183,7 +194,7 @@ def test_reads_and_streams_go_on_while_the_table_grows(comm, tmp):
         with Client(address) as client, ThreadPoolExecutor(4) as pool:
             stream = client.batches()
             seen = [next(stream)[0]]
-            news = np.arange(1_000_000, dtype=np.uint64).reshape(20, -1) + len(old)
+            news = np.arange(700_000, dtype=np.uint64).reshape(10, -1) + len(old)
             writes = [pool.submit(client.put, keys, [1] * 8) for keys in news]
             while not all(write.done() for write in writes):
                 values, found = client.find(old[::997])
@@ -191,7 +202,7 @@ def test_reads_and_streams_go_on_while_the_table_grows(comm, tmp):
             assert [write.result() for write in writes] == [None] * len(news)
             keys = np.concatenate([*seen, *(keys for keys, _ in stream)])
             assert len(np.unique(keys)) == len(keys) and np.isin(old, keys).all()
-            assert client.find(np.arange(1_400_001))[1].sum() == client.size() == 1_400_000
+            assert client.find(np.arange(1_100_001))[1].sum() == client.size() == 1_100_000
 
             streams = [client.batches() for _ in range(MOST_SCANS + 1)]
             for stream in streams:

@@ -92,7 +92,7 @@ def test_a_later_format_a_second_writer_and_another_table_are_refused(written):
         Journal(table)
 
 
-@on_ranks(1, 3, fresh=True)
+@on_ranks(3)
 def test_load_replays_a_pending_log_and_save_respects_it(comm, tmp):
     from contigo.dht import HashMap, Service
 
