@@ -47,10 +47,10 @@ class SingleWords(SingleKeys):
 
     def __init__(self, storage: Storage, key: AnyCodec, value: AnyCodec) -> None:
         super().__init__(storage, key, value)
-        self._least_key = np.iinfo(key.dtype).min
-        self._greatest_key = np.iinfo(key.dtype).max
-        self._least_value = np.iinfo(value.dtype).min
-        self._greatest_value = np.iinfo(value.dtype).max
+        self._least_key = np.iinfo(key.dtype.name).min
+        self._greatest_key = np.iinfo(key.dtype.name).max
+        self._least_value = np.iinfo(value.dtype.name).min
+        self._greatest_value = np.iinfo(value.dtype.name).max
 
     def find(self, key: Any) -> Any:
         if type(key) is not int or not self._least_key <= key <= self._greatest_key:
