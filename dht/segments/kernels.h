@@ -9,7 +9,7 @@ enum {
     NOWHERE = -1,    /* the place of a string that has no room in a heap */
     CELL_BYTES = 16, /* a heap is handed out in cells, and a place is a cell's number */
     ZERO_KEY_SLOTS = 2,
-    STRETCH_SLOTS = 16 /* at the usual load, nearly every search from a stretch's first slot ends inside it */
+    STRETCH_SLOTS = 12 /* at the usual load, nearly every search from a stretch's first slot ends inside it */
 };
 enum { KEY_HASH, KEY_LENGTH, KEY_PLACE, STRING_KEY_WORDS };
 enum { VALUE_LENGTH, VALUE_PLACE, STRING_VALUE_WORDS };
@@ -87,7 +87,10 @@ typedef struct {
 
 /* keys.c */
 void hash_strings(const uint8_t *text, const int64_t *offsets, int64_t count, uint64_t mask, uint64_t *keys);
+int64_t keys_in_part(const void *part, int64_t segments);
 void key_owners(const table_layout *layout, const entry_batch *batch, int64_t count, int32_t *owners);
+void rows_by_owner(const table_layout *layout, const entry_batch *batch, int64_t count, const int32_t *owners,
+                   int64_t *cursors, uint64_t *rows);
 void key_segments(const table_layout *layout, const entry_batch *batch, const int64_t *entries, int64_t count,
                   int32_t *segments);
 

@@ -1,4 +1,4 @@
-/* Where the keys of a batch belong. */
+/* Where the keys of a batch belong, and how many a part has. */
 #include "segment.h"
 
 /* Never zero, which would mark an empty slot. */
@@ -29,6 +29,19 @@ void key_owners(const table_layout *layout, const entry_batch *batch, int64_t co
     });
 }
 
+/* Writes each entry's key, and its value if the batch has any, as the next row of its owner. */
+void rows_by_owner(const table_layout *layout, const entry_batch *batch, int64_t count, const int32_t *owners,
+                   int64_t *cursors, uint64_t *rows) {
+    const batch_column keys = batch->keys, values = batch->values;
+    WITH_SHAPE(layout, {
+        for (int64_t i = 0; i < count; i++) {
+            uint64_t *row = rows + cursors[owners[i]]++ * (values.words ? K + V : K);
+            copy_words(row, words_of(&keys, i), K);
+            if (values.words) copy_words(row + K, words_of(&values, i), V);
+        }
+    });
+}
+
 /* Each entry's segment, numbered through all the ranks. */
 void key_segments(const table_layout *layout, const entry_batch *batch, const int64_t *entries, int64_t count,
                   int32_t *segments) {
@@ -38,4 +51,11 @@ void key_segments(const table_layout *layout, const entry_batch *batch, const in
             segments[i] = spot.owner * (layout->segments + 1) + spot.segment;
         }
     });
+}
+
+int64_t keys_in_part(const void *part, int64_t segments) {
+    const int64_t *words = part;
+    int64_t keys = 0;
+    for (int64_t segment = 0; segment < segments; segment++) keys += keys_in(words[segment]);
+    return keys;
 }

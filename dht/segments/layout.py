@@ -15,6 +15,7 @@ as a key, it has its hash in front. A heap is a second window:
     cells    the strings, each in a row of whole cells
 """
 
+import hashlib
 import itertools
 import math
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ _SPARE_SLOTS = 8  # for tiny segments, whose spread is far from normal
 _MOST_SEGMENTS = 2**31 - 1  # on all ranks; a batch is sorted by their 32-bit numbers
 _CACHE_LINE = 64
 
-_parts_made = itertools.count(1)
+_seeds_made = itertools.count(1)
 
 
 def _whole_lines(size: int) -> int:
@@ -85,7 +86,7 @@ class Shape:
 class Part:
     """The slots, planned for `keys` keys on all ranks together. Creating it is collective."""
 
-    def __init__(self, team: Team, shape: Shape, keys: int, kind: type[Window]) -> None:
+    def __init__(self, team: Team, shape: Shape, keys: int, kind: type[Window], seed: int | None = None) -> None:
         self.planned = keys
         self.segments = -(-keys // (team.size * _KEYS_PER_SEGMENT))  # on each rank, without the zero key's
         if team.size * (self.segments + 1) > _MOST_SEGMENTS:
@@ -93,7 +94,7 @@ class Part:
         mean = keys / (team.size * self.segments)
         self.segment_slots = math.ceil(mean + _PLANNED_DEVIATIONS * math.sqrt(mean)) + _SPARE_SLOTS
         self.capacity = int(_safe_mean(self.segment_slots) * self.segments * team.size)
-        self.seed = hash((team.sum(next(_parts_made)), keys)) % 2**64  # no other table's, yet the same in each run
+        self.seed = _new_seed(team, keys) if seed is None else seed
 
         word_count = self.segments + 1
         slot_count = self.segments * self.segment_slots + kernels.ZERO_KEY_SLOTS
@@ -107,8 +108,13 @@ class Part:
 
     def own_size(self) -> int:
         """This rank's number of keys, while no one-sided call is under way."""
-        words = self.window.local[: 8 * (self.segments + 1)].view(np.int64)
-        return int((words % (1 << kernels.COUNT_BITS)).sum())
+        return kernels.keys_in_part(self.window.local, self.segments + 1)
+
+
+def _new_seed(team: Team, keys: int) -> int:
+    """Collective. It is no other table's, yet the same in each run."""
+    name = f"{team.sum(next(_seeds_made))} {keys}"
+    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
 
 
 def _safe_mean(slots: int) -> float:

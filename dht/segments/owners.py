@@ -59,12 +59,14 @@ def insert(storage: Storage, pieces: Iterable[Piece], nothing: Piece, operation:
         storage.end_phase()
         raise
 
-    for batch in batches if replaces_strings else ():
-        _apply(storage.layout, batch.again(kernels.OP_REPLACE, batch.where(kernels.PRESENT)))
+    if replaces_strings:
+        for batch in batches:
+            _apply(storage.layout, batch.again(kernels.OP_REPLACE, batch.where(kernels.PRESENT)))
+        storage.end_phase()
     if size > storage.layout.part.capacity:
         with storage.if_possible():
             storage.grow_part(size)
-    storage.end_phase()
+    storage.sync()
 
 
 def _apply(layout: Layout, batch: Batch) -> None:
@@ -81,13 +83,14 @@ def _apply_and_grow(storage: Storage, batches: list[Batch]) -> int:
             _apply(storage.layout, batch)
             if batch.outcomes.max(initial=0) == kernels.NO_SLOT:
                 refused.append(batch.again(batch.operation, batch.where(kernels.NO_SLOT)))
+        storage.sync()
         part = storage.layout.part
         size, overflows = team.sums(part.own_size(), len(refused))
         if not overflows:
             return size
         if size * team.size < _HOPELESS_LOAD * part.planned:
             raise ContigoError("the table cannot take these keys: hundreds of them have one and the same hash")
-        storage.rebuild_part(2 * part.planned)
+        storage.rebuild_part(2 * part.planned, reseed=True)
         batches += refused
         pending = refused
 
@@ -106,8 +109,10 @@ def _prepare(storage: Storage, arrived: list[Piece]) -> None:
     entries = sum(len(keys) for keys, _ in arrived)
     strings = [items.text for piece in arrived for items in piece if items.text is not None]
     cells = sum(len(text.data) // CELL_BYTES + len(text) for text in strings)
-    keys = layout.team.sum(_keys_to_plan_for(layout, arrived, entries))
-    storage.shrink(entries, cells)
+    is_sparse = storage.is_sparse_here(entries, cells)
+    keys, sparse_ranks = layout.team.sums(_keys_to_plan_for(layout, arrived, entries), is_sparse)
+    if sparse_ranks:
+        storage.shrink(entries, cells)
     storage.grow_part(keys)
     storage.grow_heap(cells)
 
@@ -140,12 +145,14 @@ def _exchange(layout: Layout, piece: Piece) -> list[tuple[int, Piece]]:
     keys = piece[0]
     if team.size == 1:
         return [(0, piece)]
+    batch = Batch(kernels.OP_FIND, *piece)
     owners = np.empty(len(keys), np.int32)
-    batch = Batch(kernels.OP_FIND, keys)
     kernels.key_owners(layout.c, batch.c, len(keys), owners)
     route = Route(owners, team.size)
 
-    rows, counts = deliver(team, route.arrange(np.hstack([items.words for items in piece])), route.counts)
+    arranged = np.empty((len(keys), sum(items.words.shape[1] for items in piece)), np.uint64)
+    kernels.rows_by_owner(layout.c, batch.c, len(keys), owners, route.starts.copy(), arranged)
+    rows, counts = deliver(team, arranged.view(np.int64), route.counts)
     received = []
     first_word = 0
     for items in piece:

@@ -54,25 +54,27 @@ class _Visitor:
         self.rounds = Rounds(layout, batch, entries)
 
     def visit_locked(self, visits: Array) -> None:
+        words, word_of_each = self.rounds.words_of(visits)
+
         def work(locks: Locks) -> None:
-            held = take(visits, locks.won)
-            words = locks.words[locks.won]
-            held["word"] = words
+            visits["word"] = locks.words[word_of_each]
+            (won,) = (visits["word"] != LOCKED).nonzero()
+            held = take(visits, won)
             slots = self.rounds.slots_of(held)
             copies = self._work_on_copies(held, slots)
-            if (held["word"] != words).any():
+            if (held["word"] != visits["word"][won]).any():  # a writer, which has one visit for each word
                 locks.commit(partial(self._window.put_spans, copies, slots), held["word"])
             held["start"] = held["reached"]
-            visits[locks.won] = held
+            visits[won] = held
 
-        Locks(self._window, self.rounds.words_of(visits), len(visits)).hold(work)
+        Locks(self._window, words, len(words)).hold(work)
 
     def visit_unlocked(self, visits: Array) -> None:
-        words = self.rounds.words_of(visits)
+        words, word_of_each = self.rounds.words_of(visits)
         before = self._load(words)
         self._work_on_copies(visits, self.rounds.slots_of(visits))
         after = self._load(words)
-        holds_good = (before == after) & (before != LOCKED)
+        holds_good = ((before == after) & (before != LOCKED))[word_of_each]
         visits["start"] = np.where(holds_good, visits["reached"], visits["start"])
         visits["failures"] += ~holds_good
 

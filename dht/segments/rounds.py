@@ -1,6 +1,7 @@
 """Sorts a batch by segment, and deals it out in rounds of *visits*, each to one segment.
 
-A visit fetches the whole segment if many entries go there, and else a short stretch of it for the first of them.
+A visit fetches the whole segment if many entries go there, and else a short stretch of it for one of them. A reader
+makes all such visits at once. A writer's take turns, since their stretches may overlap.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ VISIT = np.dtype([(name, np.int64) for name, _ in ffi.typeof("segment_visit").fi
 
 _ENTRY_BITS = 22
 MOST_ENTRIES = 1 << _ENTRY_BITS  # that are sorted at a time
-_VISIT_BYTES = 2048  # MPI spends as long on one more scattered span as on this many more bytes
+_SPAN_BYTES = 640  # MPI spends as long on one more scattered span as on this many more bytes
 
 
 def _counting_sort(entries: Array, segments: Array, all_segments: int) -> tuple[Array, Array, Array]:
@@ -34,6 +35,14 @@ def _comparison_sort(entries: Array, segments: Array, all_segments: int) -> tupl
     in_order = tagged >> _ENTRY_BITS
     starts = run_starts(in_order)
     return entries[tagged % MOST_ENTRIES], in_order[starts], starts
+
+
+def _one_for_each_stretch(visits: Array) -> Array:
+    copies = np.where(visits["whole"], 1, visits["stop"] - visits["start"])
+    split = take(visits, np.repeat(np.arange(len(visits)), copies))
+    split["start"] = expand(visits["start"], copies)
+    split["stop"] = np.where(split["whole"], split["stop"], split["start"] + 1)
+    return split
 
 
 class Rounds:
@@ -59,6 +68,8 @@ class Rounds:
         visits["stop"][:-1] = starts[1:]
         visits["stop"][-1:] = len(self.entries)
         visits["whole"] = visits["stop"] - starts > self._most_stretches()
+        if self._batch.operation == kernels.OP_FIND:
+            visits = _one_for_each_stretch(visits)
 
         # Each rank begins with its own segments, so that they do not all meet at rank 0's.
         own_first = visits["owner"].searchsorted(layout.team.rank)
@@ -68,7 +79,8 @@ class Rounds:
         """For more entries than this, one copy of their segment is the better way."""
         if self._layout.shape.string_keys and self._batch.operation != kernels.OP_FIND:
             return 1  # a key's entries must all find it absent, or none: see strings.py
-        stretch_cost = _VISIT_BYTES + kernels.STRETCH_SLOTS * self._slot_bytes
+        operations = 1 if self._batch.operation == kernels.OP_FIND else 3  # a writer locks and unlocks each time
+        stretch_cost = operations * _SPAN_BYTES + kernels.STRETCH_SLOTS * self._slot_bytes
         return max(1, self._layout.part.segment_slots * self._slot_bytes // stretch_cost)
 
     def __iter__(self) -> Iterator[Array]:
@@ -87,8 +99,11 @@ class Rounds:
             if not len(visits):
                 return
 
-    def words_of(self, visits: Array) -> Spans:
-        return Spans.of_words(visits["owner"], 8 * visits["segment"])
+    def words_of(self, visits: Array) -> tuple[Spans, Array]:
+        """Their lock words, each once; and for each visit, which of those it has."""
+        is_first = np.ones(len(visits), bool)
+        is_first[1:] = np.diff(visits["segment"]) | np.diff(visits["owner"])
+        return Spans.of_words(visits["owner"][is_first], 8 * visits["segment"][is_first]), np.cumsum(is_first) - 1
 
     def slots_of(self, visits: Array) -> Spans:
         part = self._layout.part

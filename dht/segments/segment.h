@@ -84,13 +84,14 @@ INLINE uint64_t key_hash(const table_layout *layout, int K, const uint64_t *key)
  * the order of another table would crowd into a few segments. */
 INLINE key_spot locate(const table_layout *layout, int K, const uint64_t *key) {
     uint64_t hash = key_hash(layout, K, key);
-    uint64_t spread = mix64(hash ^ layout->seed);
+    uint64_t spread = (hash ^ layout->seed) * (layout->seed | 1);
     key_spot spot = {.owner = scale(hash, layout->ranks)};
     if (UNLIKELY(all_zero(key, K))) {
         spot.segment = layout->segments;
     } else {
         spot.segment = scale(spread, layout->segments);
-        spot.home = scale(spread << 32, layout->segment_slots);
+        uint64_t remainder = spread * layout->segments; /* how far into its segment's share the hash lies */
+        spot.home = scale(remainder, layout->segment_slots);
     }
     return spot;
 }

@@ -158,9 +158,9 @@ static void group_by_segment(const table_layout *layout, const key_spot *spots, 
     }
 }
 
-INLINE void prefetch_for_write(const table_layout *layout, int K, int V, key_spot spot) {
+INLINE void prefetch_for_write(const table_layout *layout, int K, int V, key_spot spot, bool alone) {
     prefetch_home(layout, K, V, spot);
-    prefetch_to_write(word_at(layout, spot.owner, spot.segment));
+    if (!alone) prefetch_to_write(word_at(layout, spot.owner, spot.segment));
 }
 
 INLINE void write_chunk(const table_layout *layout, const entry_batch *batch, int K, int V, int64_t first, int count,
@@ -175,9 +175,9 @@ INLINE void write_chunk(const table_layout *layout, const entry_batch *batch, in
 
     bool has_strings = has_string_keys(layout, K) || has_string_values(layout, V);
     holder held = {.alone = alone};
-    for (int turn = 0; turn < MIN(AHEAD, count); turn++) prefetch_for_write(layout, K, V, spots[order[turn]]);
+    for (int turn = 0; turn < MIN(AHEAD, count); turn++) prefetch_for_write(layout, K, V, spots[order[turn]], alone);
     for (int turn = 0; turn < count; turn++) {
-        if (turn + AHEAD < count) prefetch_for_write(layout, K, V, spots[order[turn + AHEAD]]);
+        if (turn + AHEAD < count) prefetch_for_write(layout, K, V, spots[order[turn + AHEAD]], alone);
         key_spot spot = spots[order[turn]];
         int64_t i = first + order[turn];
         if (has_strings && !batch->placed) {
@@ -195,8 +195,11 @@ void shared_write(const table_layout *shared_layout, const entry_batch *shared_b
     /* Private copies: the compiler then knows that no store to a slot changes them. */
     const table_layout layout = *shared_layout;
     const entry_batch batch = *shared_batch;
-    for (int64_t first = start; first < stop; first += CHUNK)
-        WITH_SHAPE(&layout, write_chunk(&layout, &batch, K, V, first, MIN(CHUNK, stop - first), alone));
+    for (int64_t first = start; first < stop; first += CHUNK) {
+        int count = MIN(CHUNK, stop - first);
+        if (alone) WITH_SHAPE(&layout, write_chunk(&layout, &batch, K, V, first, count, true));
+        else WITH_SHAPE(&layout, write_chunk(&layout, &batch, K, V, first, count, false));
+    }
 }
 
 /* `table[key] = value` and `del table[key]`, as a batch of one. Returns the outcome. */

@@ -44,10 +44,14 @@ class Storage:
         self.layout = Layout(self._shape, part, heap)
         self.transport: Transport = (SharedTransport if self._shared else MpiTransport)(self.layout)
 
-    def end_phase(self) -> None:
-        """What the owners have written is visible to all one-sided calls after this."""
+    def sync(self) -> None:
+        """Local. On both sides of a barrier, it is an `end_phase`."""
         for window in self._team.windows:
             window.sync()
+
+    def end_phase(self) -> None:
+        """What the owners have written is visible to all one-sided calls after this."""
+        self.sync()
         self.layout.part.window.end_phase()
 
     def usage(self) -> tuple[int, int]:
@@ -118,6 +122,17 @@ class Storage:
 
     # Shrinking
 
+    def is_sparse_here(self, own_keys_to_come: int, own_cells_to_come: int) -> bool:
+        """Local. Unless some rank says so, `shrink` has nothing to do."""
+        part = self.layout.part
+        heap = self.layout.heap
+        keys_if_all_were_so = (part.own_size() + own_keys_to_come) * self._team.size
+        if self._least_keys < part.planned and keys_if_all_were_so < _SPARSE * part.planned:
+            return True
+        if heap is None or self._least_cells >= heap.planned:
+            return False
+        return heap.own_used() + own_cells_to_come < _SPARSE * heap.planned
+
     def shrink(self, own_keys_to_come: int = 0, own_cells_to_come: int = 0) -> None:
         """Give back the memory of keys and strings that are gone, if that is most of it."""
         part = self.layout.part
@@ -142,14 +157,18 @@ class Storage:
 
     # Moving into new windows
 
-    def rebuild_part(self, keys: int) -> None:
+    def rebuild_part(self, keys: int, *, reseed: bool = False) -> None:
+        """With the old seed, keys keep their order, and move at the speed of a copy. A new one breaks up crowds."""
         old = self.layout
+        is_empty = not self._team.sum(old.part.own_size())
+        seed = None if reseed or is_empty else old.part.seed
         while True:
-            part = Part(self._team, self._shape, keys, self._kind)
+            part = Part(self._team, self._shape, keys, self._kind, seed)
             fits = _move_rows(old, Layout(self._shape, part, old.heap))
             if not self._team.sum(not fits):
                 break
-            part.window.free()  # the keys are spread unevenly over the ranks
+            part.window.free()  # the keys are spread unevenly
+            seed = None
             keys *= 2
         part.window.succeed(old.part.window)
         self._adopt(part, old.heap)
