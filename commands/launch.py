@@ -113,11 +113,9 @@ def start_mpi() -> "MPI.Intracomm | None":
     from ..dht.rma.mpi import MPI
     from ..dht.rma.waits import finish
 
-    if MPI.COMM_WORLD.size == 1:
-        return None
     finish(MPI.COMM_WORLD.Ibarrier())
     _unname_shared_segment()
-    return MPI.COMM_WORLD.Dup()
+    return None if MPI.COMM_WORLD.size == 1 else MPI.COMM_WORLD.Dup()
 
 
 def _unname_shared_segment() -> None:

@@ -20,7 +20,13 @@ def blocks(page, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
+def pages_with(language):
+    """The service's examples need a server beside them, and run among its own tests."""
+    return [page for page in PAGES if blocks(page, language) and page.name != "service.md"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", pages_with("sh"), ids=lambda page: page.name)
 def test_shell_examples(page, tmp_path):
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     run(["bash", "-e", "-c", blocks(page, "sh")], env=path, cwd=tmp_path)
@@ -28,7 +34,8 @@ def test_shell_examples(page, tmp_path):
     assert outputs and all((tmp_path / name).stat().st_size for name in outputs)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", pages_with("python"), ids=lambda page: page.name)
 def test_python_examples(page, tmp_path):
     program = blocks(page, "python") + "\nprint('reached the end')"
     assert run([sys.executable, "-m", "mpi4py", "-c", program], 2, cwd=tmp_path).stdout.count("reached the end") == 2

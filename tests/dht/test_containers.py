@@ -49,7 +49,7 @@ def follow_a_dict(comm, kind, steps):
 
 @pytest.mark.smoke
 @pytest.mark.kernels
-@on_ranks(1, 2, 3, 4, (2, "tcp"))
+@on_ranks(1, 2, 3, slow=[4, (2, "tcp")])
 def test_hash_map_follows_a_dict(comm, tmp):
     from contigo.dht import HashMap
 
@@ -134,11 +134,12 @@ def test_records_padding_and_floats(comm, tmp):
 
 
 @pytest.mark.smoke
-@on_ranks(4, (2, "tcp"))
+@pytest.mark.pt2pt
+@on_ranks(3, (2, "tcp"), slow=[4])
 def test_atomics_lose_nothing_and_one_swap_wins(comm, tmp):
     from contigo.dht import HashMap
 
-    with HashMap(comm) as table:
+    with HashMap(comm, transport="mpi") as table:
         table.insert(np.arange(101), 0)
         tickets = [ticket for _ in range(40) for ticket in table.fetch_add([0] * 5, 1)[0].tolist()]
         before, found = table.compare_swap(np.arange(1, 102), 0, comm.rank + 1)

@@ -90,7 +90,7 @@ def follow_a_dict(comm, steps):
 @pytest.mark.smoke
 @pytest.mark.kernels
 @pytest.mark.pt2pt
-@on_ranks(1, 3, (2, "tcp"))
+@on_ranks(3, slow=[1, (2, "tcp")])
 def test_writes_follow_a_dict(comm, tmp):
     follow_a_dict(comm, 30)
 
@@ -293,7 +293,7 @@ def test_replaced_strings_give_their_room_back(comm, tmp):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 3)
+@on_ranks(2, slow=[1, 3])
 def test_tables_grow_and_give_memory_back(comm, tmp):
     from contigo.dht import HashMap
 

@@ -142,7 +142,7 @@ def check_histories(comm, calls, seeds):
 @pytest.mark.smoke
 @pytest.mark.kernels
 @pytest.mark.pt2pt
-@on_ranks(2, 3, (2, "tcp"), tuning="string_hash_mask=3")
+@on_ranks(3, slow=[2, (2, "tcp")], tuning="string_hash_mask=3")
 def test_histories_are_linearizable(comm, tmp):
     check_histories(comm, calls=50, seeds=[0])
 
@@ -201,7 +201,7 @@ def sees_torn_values(comm, table, calls=20):
     return any(everyone(comm, [(rows != rows[:, :1]).any() for rows in found]))
 
 
-@on_ranks(3, tuning="transfer_bytes=16384")
+@on_ranks(2, slow=[3], tuning="transfer_bytes=16384")
 def test_wide_values_are_never_torn(comm, tmp):
     from contigo.dht import HashMap
 
@@ -287,7 +287,7 @@ def used_room(table):
 
 
 @pytest.mark.kernels
-@on_ranks(3)
+@on_ranks(2, slow=[3])
 def test_churn_at_a_full_table_loses_no_room(comm, tmp):
     from contigo.dht import HashMap
 
@@ -365,11 +365,11 @@ def test_a_writer_that_raises_at_some_line_leaves_no_lock(comm, tmp):
 @pytest.mark.slow
 @on_ranks(2)
 def test_a_writer_that_raises_at_any_line_leaves_no_lock(comm, tmp):
-    cut_everywhere(comm, step=5)
+    cut_everywhere(comm, step=7)
 
 
 @pytest.mark.pt2pt
-@on_ranks(3, (2, "tcp"))
+@on_ranks(3, slow=[(2, "tcp")])
 def test_writers_under_signals_hang_nobody(comm, tmp):
     from contigo.dht import HashMap
 

@@ -14,17 +14,20 @@ _OWN_PROCESS_PATHS = ("/dev/std", "/dev/fd/", "/dev/tty", "/proc/")
 _POOLED_OPTIONS = {"status", "tuning", "network", "cwd", "timeout"}
 
 
-def on_ranks(*settings, tuning="", needs_data=False, env=None, fresh=False, timeout=TIMEOUT):
+def on_ranks(*settings, slow=(), tuning="", needs_data=False, env=None, fresh=False, timeout=TIMEOUT):
     """Run `body(comm, tmp)` on each number of ranks, or (ranks, network), in a directory that they share.
 
     The ranks have run other tests before. What a body patches in contigo's modules and classes or in `os`,
     and its limits and signal handlers, are put back afterwards. `fresh=True` starts ranks for this body
     alone, and checks their exit: for a test of start-up, exit or resident memory, or one that leaves a mess.
     A body that names `max_memory` gets them too, since that limit counts what is already resident.
+    `slow` has more settings, which only `make test-all` runs.
     """
 
     def decorate(body):
-        @pytest.mark.parametrize("setting", settings, ids=_name_of)
+        long_ones = [pytest.param(setting, marks=pytest.mark.slow) for setting in slow]
+
+        @pytest.mark.parametrize("setting", [*settings, *long_ones], ids=_name_of)
         def test(setting, tmp_path):
             __tracebackhide__ = True
             if needs_data:
@@ -38,7 +41,7 @@ def on_ranks(*settings, tuning="", needs_data=False, env=None, fresh=False, time
             print(done.stdout, end="")
 
         test.body = body
-        test.settings = settings
+        test.settings = (*settings, *slow)
         test.__doc__ = body.__doc__
         return test
 
