@@ -25,7 +25,7 @@ REMOVE = "remove"  # every other verb is the name of a combiner
 
 # A small table grows in long steps. A large one may be most of a machine's memory, so it is asked for little more than
 # it needs; with the fifth that `reserve` adds by itself, it grows by a third.
-_LARGE_TABLE_KEYS = 2_000_000
+_LARGE_TABLE_KEYS = 4_000_000  # of 16 bytes, these take about as much memory as two ranks do by themselves
 _SMALL_TABLE_GROWTH = 2.0
 _LARGE_TABLE_GROWTH = 1.1
 _STRING_GROWTH = 1.5
