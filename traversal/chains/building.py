@@ -1,6 +1,7 @@
 """The three graphs: which solid k-mers are nodes, and which bases follow each of their sides."""
 
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,24 @@ _JUNCTION_EXTRA_WORDS = 1.25  # beside the words of its k-mer
 _PART_KMERS = 1 << 16  # spelled at a time; each takes k letters until it is merged
 
 
+class VoteRule(NamedTuple):
+    """The votes that a base needs to follow a k-mer of the UU graph."""
+
+    least: int | None = None  # None stands for the count that makes a k-mer solid
+    share: Fraction = Fraction(0)  # of the k-mer's count, rounded down
+
+    def masks(self, part: Counts, min_count: int) -> Array:
+        masks = part.masks(self.least or min_count)
+        if self.share:
+            needed = part.counts.astype(np.int64) * self.share.numerator // self.share.denominator
+            has_share = part.votes >= needed[:, None]
+            masks &= np.packbits(has_share.ravel(), bitorder="little")
+        return masks
+
+
+_PLAIN_RULE = VoteRule()
+
+
 class Nodes(NamedTuple):
     """Canonical k-mers, with the count and the mask of each."""
 
@@ -53,17 +72,17 @@ class Nodes(NamedTuple):
         return Fragments.of_kmers(k, nodes, self.counts, self.masks, merge=merge, stranded=stranded)
 
 
-def nodes_of(solids: Solids, graph: str) -> Iterator[tuple[Nodes, float]]:
+def nodes_of(solids: Solids, graph: str, rule: VoteRule = _PLAIN_RULE) -> Iterator[tuple[Nodes, float]]:
     """Collective: the nodes that this rank owns, in parts, each with the share done."""
     if graph == "overlap":
         yield from _overlap_nodes(solids)
         return
-    choose = _uu_nodes if graph == "uu" else _read_nodes
     for part, share in solids.placed_parts():
-        yield choose(part, solids), share
+        nodes = _uu_nodes(part, solids, rule) if graph == "uu" else read_nodes(part, solids.k, solids.min_count)
+        yield nodes, share
 
 
-def fragments_of(solids: Solids, graph: str, local_merge: bool, backend: Backend) -> Fragments:
+def fragments_of(solids: Solids, graph: str, local_merge: bool, backend: Backend, rule: VoteRule = _PLAIN_RULE) -> Fragments:
     """Collective: this rank's nodes, with those that it can join alone joined if `local_merge`."""
     team = solids.team
     bytes_per_node = _BYTES_PER_NODE
@@ -74,7 +93,7 @@ def fragments_of(solids: Solids, graph: str, local_merge: bool, backend: Backend
     parts = []
     size = 0
     with team.meter.stage("count"):
-        for nodes, share in nodes_of(solids, graph):
+        for nodes, share in nodes_of(solids, graph, rule):
             part = nodes.as_fragments(solids.k, merge=local_merge, stranded=solids.stranded)
             parts.append(part)
             size += int(bytes_per_fragment * len(part)) + _BYTES_PER_LETTER * len(part.letters.data)
@@ -86,8 +105,8 @@ def fragments_of(solids: Solids, graph: str, local_merge: bool, backend: Backend
         return merge_locally(team, fragments) if local_merge else fragments
 
 
-def _uu_nodes(part: Counts, solids: Solids) -> Nodes:
-    masks = part.masks(solids.min_count)
+def _uu_nodes(part: Counts, solids: Solids, rule: VoteRule) -> Nodes:
+    masks = rule.masks(part, solids.min_count)
     solids.losses.note_sides(part, masks)
     if solids.stranded:  # in a CS267 file a contig's first and last k-mers belong to it
         return Nodes(part.kmers, part.counts, masks)
@@ -95,9 +114,10 @@ def _uu_nodes(part: Counts, solids: Solids) -> Nodes:
     return Nodes(take(part.kmers, chosen), part.counts[chosen], masks[chosen])
 
 
-def _read_nodes(part: Counts, solids: Solids) -> Nodes:
-    masks = part.masks(solids.min_count)
-    kernels.drop_half_edges(part.kmers, part.votes, len(part), solids.k, solids.min_count, masks)
+def read_nodes(part: Counts, k: int, min_count: int) -> Nodes:
+    """Solid k-mers, with a way for each (k+1)-mer that occurs `min_count` times. Every base must have voted."""
+    masks = part.masks(min_count)
+    kernels.drop_half_edges(part.kmers, part.votes, len(part), k, min_count, masks)
     return Nodes(part.kmers, part.counts, masks)
 
 

@@ -11,7 +11,7 @@ from ...errors import UsageError
 from ...kmer.options import checked_options
 from ...kmer.tables.solids import Solids
 from ..backends.registry import TableWalk, resolve
-from .building import VOTES_NEEDED, fragments_of
+from .building import VOTES_NEEDED, VoteRule, fragments_of
 from .cleaning import clean
 from .compaction import compact
 from .fragments import Fragments
@@ -35,7 +35,10 @@ def contigs(
             raise UsageError(f"{os.fspath(output)}: contigs have no links to write as GFA: use `contigo unitigs`")
     with running("contigs", comm, settings, output) as job:
         solids = Solids(job, inputs, settings, VOTES_NEEDED["uu"], settings.format)
-        chains = _chains(job, solids, "uu", settings)
+        rule = settings.vote_rule()
+        if rule != VoteRule() and not solids.has_counts:
+            raise UsageError(f"{solids.name}: it has no votes, so --min-votes and --fork-ratio cannot be honoured")
+        chains = _chains(job, solids, "uu", settings, rule)
         as_bare_lines = solids.stranded and format_of(output) not in _FASTA_NAMES  # like CS267's solution files
         format = "lines" if as_bare_lines else "fasta"
         with job.team.meter.stage("write"):
@@ -54,7 +57,7 @@ def unitigs(
     with running("unitigs", comm, settings, output) as job:
         solids = Solids(job, inputs, settings, VOTES_NEEDED[settings.edges])
         solids.need_counts()
-        chains = _chains(job, solids, settings.edges, settings)
+        chains = _chains(job, solids, settings.edges, settings, VoteRule())
         if settings.clean:
             with job.team.meter.stage("clean"):
                 limits = settings.thresholds(solids.k)
@@ -64,9 +67,9 @@ def unitigs(
     return job.report
 
 
-def _chains(job: Job, solids: Solids, graph: str, settings: ChainOptions) -> Fragments:
+def _chains(job: Job, solids: Solids, graph: str, settings: ChainOptions, rule: VoteRule) -> Fragments:
     backend = resolve(settings.backend)
-    fragments = fragments_of(solids, graph, settings.local_merge, backend)
+    fragments = fragments_of(solids, graph, settings.local_merge, backend, rule)
     job.results |= solids.results()
     chains = compact(job.team, fragments, backend, solids.owners)
     if isinstance(backend, TableWalk):

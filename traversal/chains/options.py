@@ -1,18 +1,22 @@
 """The options of the commands that build chains."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 from numbers import Real
 
 from ...errors import UsageError
+from ...kmer.kmers import LARGEST_COUNT
 from ...kmer.options import CountOptions, check_choice, check_range
 from ..backends.lists import Backend
 from ..backends.registry import resolve
+from .building import VoteRule
 from .cleaning import Thresholds
 
 _TIP_KS = 4  # the longest tip, in multiples of k: one error makes under 2k bases, and a read may have several
 _WEAK_RATIO = 0.1  # as in MEGAHIT
 # One substitution makes arms of 2k - 1 bases. Much longer ones are mostly real differences between repeats.
 _BUBBLE_SLACK = 10
+_FINEST_RATIO = 10**9  # so that a count times a numerator fits 63 bits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,10 +34,20 @@ class ChainOptions(CountOptions):
 @dataclass(frozen=True, kw_only=True)
 class ContigOptions(ChainOptions):
     format: str | None = None
+    min_votes: int | None = None
+    fork_ratio: float = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("format", self.format, None, "ufx", "cs267")
+        check_range("min-votes", self.min_votes, 1, LARGEST_COUNT)
+        if not isinstance(self.fork_ratio, Real) or not 0 <= float(self.fork_ratio) <= 1:
+            raise UsageError(f"--fork-ratio must be from 0 to 1, not {self.fork_ratio!r}")
+
+    def vote_rule(self) -> VoteRule:
+        """The ratio counts as the decimal that was written: 0.29 of 100 is 29, where floats would give 28."""
+        share = Fraction(float(self.fork_ratio)).limit_denominator(_FINEST_RATIO)
+        return VoteRule(None if self.min_votes is None else int(self.min_votes), share)
 
 
 @dataclass(frozen=True, kw_only=True)
