@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .kmer.reads.convert import convert
     from .kmer.reads.simulate import simulate
     from .kmer.tables.count import count
+    from .traversal.assembly.rounds import assemble
     from .traversal.chains.contigs import contigs, unitigs
     from .traversal.partition.reads import partition
     from .traversal.reports.compare import compare
@@ -19,6 +20,7 @@ __all__ = [
     "InputError",
     "TableFull",
     "UsageError",
+    "assemble",
     "compare",
     "contigs",
     "convert",
@@ -31,6 +33,7 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
+        "assemble": ".traversal.assembly.rounds",
         "compare": ".traversal.reports.compare",
         "contigs": ".traversal.chains.contigs",
         "convert": ".kmer.reads.convert",

@@ -54,6 +54,8 @@ _OPTIONS: dict[str, _Settings] = {
     "--max-memory": _option("SIZE", "for all ranks on a node together, such as 2G (the machine's or cgroup's)"),
     "--min-count": _option("N", "the count that makes a k-mer solid, or auto (2)", _count_or_auto),
     "--min-quality": _option("Q", "the Phred score that a base needs to vote as an extension (20)", int),
+    "--min-votes": _option("N", "the votes that a following base needs (--min-count)", _positive),
+    "--fork-ratio": _option("R", "it also needs this share of the k-mer's count, such as 0.1 (0)", float),
     "--counter": {"choices": ("bins", "bloom"), "help": "bloom is slower, and needs no memory for the input (bins)"},
     "--placement": {"choices": ("minimizer", "hash"), "help": "how k-mers are dealt to ranks (minimizer)"},
     "--backend": _option("NAME", "walk, walk:table, doubling, mep, paragraph or sort (walk)"),
@@ -121,9 +123,21 @@ _COMMANDS = {
     "contigs": _Command(
         help="Meraculous contigs: the main job",
         example="reads_1.fq.gz reads_2.fq.gz -k 31 -o contigs.fa -n 2",
-        options=f"{_CHAINS} --format {_JOB}",
+        options=f"{_CHAINS} --min-votes --fork-ratio --format {_JOB}",
         inputs=f"{_READS}; or a saved k-mer table; or UFX files",
         output="FASTA; .gz, .bz2, .xz or .zst compresses, and - is standard output",
+    ),
+    "assemble": _Command(
+        help="contigs over a rising series of k, for real and uneven reads",
+        example="reads_1.fq.gz reads_2.fq.gz -o contigs.fa -n 2",
+        options=f"--min-quality --phred --max-memory --tmp-dir --backend {_JOB}",
+        inputs=f"{_READS}. Mates may be in two files, or interleaved",
+        output="FASTA, or the last graph as GFA 1 if it ends in .gfa; .gz, .bz2, .xz or .zst compresses",
+        own={
+            "-k": _option("K,K", "the series, such as 21,33,55 (by read length and insert size)", _list_of(_positive)),
+            "--min-count": _option("N", "the count that makes a k-mer of the reads solid (2)", _positive),
+            "--min-length": _option("N", "leave out sequences of fewer bases (200)", int),
+        },
     ),
     "unitigs": _Command(
         help="the compacted de Bruijn graph",

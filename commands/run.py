@@ -56,6 +56,7 @@ def _print_table(rows: list[list[str]]) -> None:
 
 COMMANDS: dict[str, Command] = {
     "contigs": _job("..traversal.chains.contigs", "contigs"),
+    "assemble": _job("..traversal.assembly.rounds", "assemble"),
     "unitigs": _job("..traversal.chains.contigs", "unitigs"),
     "count": _job("..kmer.tables.count", "count"),
     "partition": _job("..traversal.partition.reads", "partition"),

@@ -1,6 +1,7 @@
 """The `bins` counter: one pass cuts the reads into super-k-mers, and each owner counts them bin by bin."""
 
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
@@ -10,9 +11,16 @@ from ...dht.rma.team import Team
 from ...dht.store.paths import PathLike
 from .. import kmers
 from ..kmers import VOTES, Counts, Minimizers
-from ..reads.reader import Reader
 from .buckets import Buckets, owned
 from .histogram import HIGH_COUNT, Histogram
+
+
+class CodeSource(Protocol):
+    """A `Reader`, or reads that are held in memory."""
+
+    team: Team
+
+    def codes(self, k: int) -> Iterator[Array]: ...
 
 
 class Scan:
@@ -48,7 +56,7 @@ class Scan:
 class BinCounter:
     """Creating it is collective, and reads the input. `counts` then needs no communication."""
 
-    def __init__(self, reader: Reader, minimizers: Minimizers, memory: int, tmp_dir: PathLike | None) -> None:
+    def __init__(self, reader: CodeSource, minimizers: Minimizers, memory: int, tmp_dir: PathLike | None) -> None:
         self._k = minimizers.k
         self._buckets = Buckets(reader.team, self._k, memory, tmp_dir)
         scan = Scan(reader.team, minimizers, self._buckets)

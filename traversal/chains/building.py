@@ -82,7 +82,9 @@ def nodes_of(solids: Solids, graph: str, rule: VoteRule = _PLAIN_RULE) -> Iterat
         yield nodes, share
 
 
-def fragments_of(solids: Solids, graph: str, local_merge: bool, backend: Backend, rule: VoteRule = _PLAIN_RULE) -> Fragments:
+def fragments_of(
+    solids: Solids, graph: str, local_merge: bool, backend: Backend, rule: VoteRule = _PLAIN_RULE
+) -> Fragments:
     """Collective: this rank's nodes, with those that it can join alone joined if `local_merge`."""
     team = solids.team
     bytes_per_node = _BYTES_PER_NODE

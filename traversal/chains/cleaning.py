@@ -145,6 +145,11 @@ def mean_count_of(strengths: Array) -> Array:
     return (strengths >> _MEAN_SHIFT).astype(np.int32).view(np.float32).astype(float)
 
 
+def size_of(strengths: Array) -> Array:
+    """In k-mers, up to the most that a strength has room for."""
+    return (strengths >> _TIE_BITS) & ((1 << _SIZE_BITS) - 1)
+
+
 def _find_flaws(graph: Neighbourhood, limits: Thresholds) -> Flaws:
     """Links are cut only when no tip or bubble is left, since those are the surer explanation."""
     lengths = graph.chains.letters.lengths

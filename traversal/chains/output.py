@@ -50,7 +50,7 @@ def write_chains(
             yield text.join(before.part(run), chains.letters.part(run), after.part(run)).data
 
     write_in_order(team, path, parts(), len(header) + int(record_offsets[-1]))
-    return _statistics(team, chains.letters.lengths, chains.cyclic)
+    return statistics(team, chains.letters.lengths, chains.cyclic)
 
 
 def _around_sequences(team: Team, chains: Fragments, format: str, counts: bool, links: bool) -> tuple[Ragged, Ragged]:
@@ -105,7 +105,7 @@ def _links(team: Team, chains: Fragments, first: int, format: str) -> Ragged:
     return Ragged(links.data, links.offsets[first_links])
 
 
-def _statistics(team: Team, lengths: Array, cyclic: Array) -> dict[str, Any]:
+def statistics(team: Team, lengths: Array, cyclic: Array) -> dict[str, Any]:
     count, bases, cycles = team.sums(len(lengths), lengths.sum(), np.count_nonzero(cyclic))
     longest = max(team.allgather(int(lengths.max(initial=0))))
     n50 = _n50(team, lengths, bases, longest)

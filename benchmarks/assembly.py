@@ -1,0 +1,151 @@
+"""Compares `contigo assemble` with MEGAHIT, on two cores and under QUAST.
+
+    python benchmarks/assembly.py FOLDER megahit [INPUT...]    the slow part: about 20 minutes for all inputs
+    python benchmarks/assembly.py FOLDER contigo [INPUT...]    the table, with whatever MEGAHIT has left in FOLDER
+
+MEGAHIT's contigs, time and memory are kept in FOLDER, and it is not run again where they are there. QUAST is
+installed in an environment of its own. The real reads need Debian's gasic-examples and unicycler-data.
+"""
+
+import argparse
+import gzip
+import json
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from itertools import accumulate
+from pathlib import Path
+from typing import NamedTuple
+
+import inputs
+from measure import CONTIGO, Work, mpiexec, print_table, use_two_cores
+
+UNICYCLER = Path("/usr/share/unicycler-data/sample_data")
+VIRUS = Path("/usr/share/doc/gasic/examples/reads/SRR059298_subset.fastq.gz")
+MIX = [("S.Aureus/references/N315", 40), ("E.Coli/references/DH1", 12), ("H.Pylori/references/G27", 5)]
+SHORTEST = 200  # of the contigs that count
+QUAST_ROWS = ["NGA50", "Genome fraction (%)", "# misassemblies"]
+
+
+class Sample(NamedTuple):
+    reads: list[Path]
+    reference: Path | None
+
+
+def e_coli(folder: Path) -> Sample:
+    return Sample(inputs.e_coli(folder), folder / "MG1655-K12.fasta")
+
+
+def uneven_mix(folder: Path) -> Sample:
+    """Three genomes at 40x, 12x and 5x, with lowered qualities."""
+    sample = Sample([folder / f"mix_{mate}.fq" for mate in (1, 2)], folder / "mix.fa")
+    if sample.reference.exists():
+        return sample
+    options = ["-ss", "HS25", "-p", "-l", "150", "-m", "400", "-s", "30", "-qs", "-4", "-qs2", "-6", "-na", "-q"]
+    genomes = [gzip.decompress((inputs.GENOMES / f"{name}.fasta.gz").read_bytes()).rstrip() + b"\n" for name, _ in MIX]
+    for path in sample.reads:
+        path.write_bytes(b"")
+    for seed, (genome, (_, depth)) in enumerate(zip(genomes, MIX, strict=True), 1):
+        (folder / "part.fa").write_bytes(genome)
+        command = ["art_illumina", *options, "-f", str(depth), "-rs", str(seed), "-i", "part.fa", "-o", "part_"]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        for mate, path in enumerate(sample.reads, 1):
+            with (folder / f"part_{mate}.fq").open("rb") as part, path.open("ab") as whole:
+                shutil.copyfileobj(part, whole)
+    sample.reference.write_bytes(b"".join(genomes))
+    return sample
+
+
+def virus(folder: Path) -> Sample:
+    return Sample([VIRUS], None)
+
+
+def plasmids(folder: Path) -> Sample:
+    return Sample([UNICYCLER / f"short_reads_{mate}.fastq.gz" for mate in (1, 2)], UNICYCLER / "reference.fasta")
+
+
+SAMPLES: dict[str, Callable[[Path], Sample]] = {
+    "ecoli": e_coli,
+    "mix": uneven_mix,
+    "virus": virus,
+    "plasmids": plasmids,
+}
+
+
+def run_megahit(folder: Path, name: str, sample: Sample) -> None:
+    costs = folder / f"{name}.megahit.json"
+    if costs.exists():
+        return
+    scratch = folder / "megahit"
+    shutil.rmtree(scratch, ignore_errors=True)
+    reads = ["-1", sample.reads[0], "-2", sample.reads[1]] if len(sample.reads) == 2 else ["-r", sample.reads[0]]
+    work = Work(["megahit", "-t", "2", *reads, "-o", scratch])
+    work.run(folder)
+    (scratch / "final.contigs.fa").rename(folder / f"{name}.megahit.fa")
+    costs.write_text(json.dumps({"seconds": work.seconds, "memory": work.memory}))
+    shutil.rmtree(scratch)
+
+
+def compare(folder: Path, name: str, sample: Sample) -> list[list[str]]:
+    rows = []
+    for command in ("contigs", "assemble"):
+        contigs = folder / f"{name}.{command}.fa"
+        work = Work([CONTIGO, command, *sample.reads, "-o", contigs, "--quiet"], mpiexec(2))
+        work.run(folder)
+        rows.append([name, f"`{command}`", *quality(folder, contigs, sample), *costs_of(work.seconds, work.memory)])
+    kept = folder / f"{name}.megahit.json"
+    if kept.exists():
+        costs = costs_of(**json.loads(kept.read_text()))
+        rows.append([name, "MEGAHIT", *quality(folder, kept.with_suffix(".fa"), sample), *costs])
+    return rows
+
+
+def costs_of(seconds: float, memory: float) -> list[str]:
+    return [f"{seconds:.1f}", f"{memory / 1e6:,.0f}"]
+
+
+def quality(folder: Path, contigs: Path, sample: Sample) -> list[str]:
+    lengths = [len(line) for line in contigs.read_text().splitlines() if not line.startswith(">")]
+    lengths = sorted((length for length in lengths if length >= SHORTEST), reverse=True)
+    bases = sum(lengths)
+    n50 = next((length for length, upto in zip(lengths, accumulate(lengths), strict=True) if 2 * upto >= bases), 0)
+    judged = quast(folder, contigs, sample.reference) if sample.reference else {}
+    return [f"{bases:,}", f"{n50:,}", *(judged.get(row, "-") for row in QUAST_ROWS)]
+
+
+def quast(folder: Path, contigs: Path, reference: Path) -> dict[str, str]:
+    tools = folder / "quast" / "bin"
+    if not (tools / "quast.py").exists():
+        subprocess.run([sys.executable, "-m", "venv", tools.parent], check=True)
+        subprocess.run([tools / "pip", "install", "--quiet", "quast", "setuptools"], check=True)
+    out = folder / "judged"
+    command = [tools / "python", tools / "quast.py", "--fast", "-t", "2", "-r", reference, "-o", out, contigs]
+    subprocess.run(command, check=True, capture_output=True)
+    return dict(line.split("\t") for line in (out / "report.tsv").read_text().splitlines())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("part", choices=["megahit", "contigo"])
+    parser.add_argument("names", nargs="*", metavar="INPUT", help=f"of {', '.join(SAMPLES)} (all)")
+    arguments = parser.parse_args()
+    folder = arguments.folder.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    use_two_cores()
+    rows = []
+    for name in arguments.names or SAMPLES:
+        sample = SAMPLES[name](folder)
+        if arguments.part == "megahit":
+            run_megahit(folder, name, sample)
+        else:
+            rows += compare(folder, name, sample)
+    if rows:
+        print_table(
+            ["Input", "Tool", "Bases", "N50", "NGA50", "Genome fraction", "Misassemblies", "Seconds", "MB"], rows
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+"""What a round removes from its graph. A chain is judged by the depth of its rivals, and not by a fixed threshold.
+
+A chain's *rival* is the chain that would carry on in its place, as `Neighbourhood.tips` finds it.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from ...dht.local.native import Array
+from ...dht.rma.team import Team
+from ..backends.lists import Backend
+from ..chains.cleaning import Neighbourhood, mean_count_of, size_of
+from ..chains.fragments import Fragments
+from .graphs import depths_of
+
+_TIP_KS = 2  # one error makes a tip of under 2k bases
+_WEAK_KS = 4  # and a few errors in one read make a chain of up to this many k
+_WEAK_RATIO = 0.1  # of the rival's depth, as in MEGAHIT
+_FAINT_DEPTH = 3.5  # two or three reads, which may share an error. Such a chain is weak
+_FAINT_RATIO = 0.35  # already below this share
+_BUBBLE_KS = 10
+_ARM_DIFFERENCE = 0.03  # of their size, by which two arms may differ and still be versions of one sequence,
+_ARM_SLACK = 6  # and so many bases more
+_SPECK_LENGTH = 100  # a chain on its own that is shorter than this and than 2k is better found again by a walk
+
+_KINDS = ("tips", "weak_chains", "bubbles", "specks", "weak_links")
+
+
+def prune(team: Team, chains: Fragments, backend: Backend, is_last: bool) -> tuple[Fragments, dict[str, int]]:
+    """Collective: prune until nothing changes. Also returns how much of each kind went."""
+    removed: Counter[str] = Counter()
+    while True:
+        graph = Neighbourhood(team, chains)
+        flaws = _flawed_chains(graph, is_last)
+        counts = team.sums(*map(np.count_nonzero, flaws.values()))
+        removed.update(dict(zip(flaws, counts, strict=True)))
+        if any(counts):
+            gone = np.logical_or.reduce(list(flaws.values()))
+            chains = graph.without(gone, False, backend)
+            continue
+        weak_ways = graph.weak_links(_WEAK_RATIO)  # only now, since a flawed chain is the surer explanation
+        ways = team.sum(np.count_nonzero(weak_ways))
+        if not ways:
+            return chains, {kind: removed[kind] for kind in _KINDS}
+        removed["weak_links"] += (ways + 1) // 2
+        chains = graph.without(np.zeros(len(chains), bool), weak_ways, backend)
+
+
+def _flawed_chains(graph: Neighbourhood, is_last: bool) -> dict[str, Array]:
+    """Collective: for each kind of flaw, which chains have it and no earlier one."""
+    chains = graph.chains
+    lengths = chains.letters.lengths
+    is_linked = graph.degrees.any(axis=1)
+    is_tip, rivals = graph.tips()
+    tips = is_tip & (lengths <= _TIP_KS * chains.k) & (rivals > graph.strengths)
+
+    rival_counts = mean_count_of(np.where(is_linked, rivals, 0))
+    ratios = np.where(depths_of(chains) <= _FAINT_DEPTH, _FAINT_RATIO, _WEAK_RATIO)
+    weak = (chains.mean_counts < ratios * rival_counts) & (lengths <= _WEAK_KS * chains.k) & ~tips
+
+    # Arms of like depth are copies of a repeat, or strains. A larger k may yet tell them apart.
+    bubbles = _lesser_arms(graph) & ~weak if is_last else np.zeros_like(tips)
+    specks = ~is_linked & (lengths < min(_TIP_KS * chains.k, _SPECK_LENGTH))
+    return {"tips": tips, "weak_chains": weak, "bubbles": bubbles, "specks": specks}
+
+
+def _lesser_arms(graph: Neighbourhood) -> Array:
+    """Collective: the arms of bubbles that are versions of a stronger arm."""
+    sizes = graph.chains.sizes
+    is_weaker, strongest = graph.bubbles()
+    is_alike = np.abs(sizes - size_of(strongest)) <= _ARM_SLACK + _ARM_DIFFERENCE * sizes
+    return is_weaker & is_alike & (sizes <= _BUBBLE_KS * graph.chains.k)
