@@ -12,24 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dht.local.native import Array, kernels
-from ...dht.local.routing import Ragged, Route, slices_by_size
+from ...dht.local.routing import Ragged, slices_by_size
 from ...dht.run.memory import Budget
 from ...kmer import kmers
 from ...kmer.counting.bins import BinCounter
 from ...kmer.counting.histogram import Histogram
 from ..backends.lists import Backend
-from ..chains.building import Nodes, read_nodes
+from ..chains.building import read_nodes
 from ..chains.compaction import compact, merge_locally
 from ..chains.fragments import Fragments
 from .parcels import Parcel, Shelves, Storage, coalesced
+from .pieces import PIECE, Tally, cut
 from .reads import Reads
 
 _ONE_READ = 16  # as a depth
 _MOST_COVER = 4  # reads for each one that holds a k-mer. Near the read length the true factor would be mostly noise.
 
-_PIECE = np.dtype([("length", np.int32), ("depth", np.uint32), ("bin", np.int32)])  # a read's has no depth
-_KMERS_PER_BIN = 1 << 14  # their table fits the second-level cache
-_BINS_PER_SHELF = 64
+_KMERS_PER_SHELF = 1 << 19  # the pieces of one shelf are in memory together
 _COUNTER_SHARES = 2  # the first count may take as much memory as so many sets of shelves
 
 # Peak memory of a round, as measured.
@@ -74,30 +73,31 @@ class Builder:
     def first(self, k: int) -> Fragments:
         minimizers = kmers.Minimizers.choose(k, self.reads.team.size)
         counter = BinCounter(self.reads, minimizers, _COUNTER_SHARES * self.storage.memory, self.storage.tmp_dir)
-        return self._compacted(k, self._counted_nodes(counter, k))
+        return self._compacted(k, self._counted(counter, k))
 
     def later(self, k: int, drafts: Drafts, loose: Iterable[Parcel], loose_bases: int) -> Fragments:
         team = self.reads.team
         bases = team.sum(len(drafts.letters.data) + loose_bases)
-        bins = bases // (team.size * _KMERS_PER_BIN) + 1  # on each rank
+        shelf_count = bases // (team.size * _KMERS_PER_SHELF) + 1  # on each rank
         sequences = chain(self._stretches(drafts, k), coalesced(loose, self.storage.step_bytes))
         shelves = Shelves(self.storage)
-        for pieces, owners in team.in_step((_cut(part, k, team.size, bins) for part in sequences), _no_pieces()):
-            arrived = pieces.moved(team, owners)
-            for shelf, part in arrived.split(arrived.rows["bin"] // _BINS_PER_SHELF, bins // _BINS_PER_SHELF + 1):
+        for pieces in team.in_step((cut(part, k) for part in sequences), Parcel.empty(PIECE)):
+            arrived = pieces.moved(team, pieces.rows["minimizer"] % np.uint64(team.size))
+            labels = arrived.rows["minimizer"] // np.uint64(team.size) % np.uint64(shelf_count)
+            for shelf, part in arrived.split(labels, shelf_count):
                 shelves.put(shelf, part)
-        return self._compacted(k, self._tallied_nodes(shelves, k))
+        return self._compacted(k, self._tallied(shelves, k))
 
     def _read_depth(self, k: int) -> int:
         """The depth that one read with a k-mer stands for: others cover its bases without holding all of it."""
         length = max(self.reads.mean_length, k)
         return min(_ONE_READ * length // (length - k + 1), _ONE_READ * _MOST_COVER)
 
-    def _counted_nodes(self, counter: BinCounter, k: int) -> Iterator[tuple[Nodes, float]]:
+    def _counted(self, counter: BinCounter, k: int) -> Iterator[tuple[Fragments, float]]:
         for part, share in counter.counts(self.min_count, Histogram()):
             nodes = read_nodes(part, k, self.min_count)
             depths = np.minimum(nodes.counts.astype(np.int64) * self._read_depth(k), kmers.LARGEST_COUNT)
-            yield nodes._replace(counts=depths.astype(np.uint32)), share
+            yield nodes._replace(counts=depths.astype(np.uint32)).as_fragments(k, merge=True), share
 
     def _stretches(self, drafts: Drafts, k: int) -> Iterator[Parcel]:
         """Each draft as three sequences that overlap by k: its trusted stretch, and what lies before and after."""
@@ -109,31 +109,24 @@ class Builder:
             trusted_stops = firsts + drafts.trusted_stops[run]
             starts = np.concatenate([trusted_starts, firsts, np.maximum(trusted_stops - k, firsts)])
             stops = np.concatenate([trusted_stops, np.minimum(trusted_starts + k, lasts), lasts])
-            rows = np.zeros(len(starts), _PIECE)
+            rows = np.zeros(len(starts), PIECE)
             rows["length"] = stops - starts
             rows["depth"] = _ONE_READ
             rows["depth"][: len(letters)] = np.rint(drafts.depths[run] * _ONE_READ)
             yield Parcel.pack(rows, _CODE_OF_LETTER[letters.data], starts)
 
-    def _tallied_nodes(self, shelves: Shelves, k: int) -> Iterator[tuple[Nodes, float]]:
-        tally = _Tally(k, self.min_count, self._read_depth(k))
+    def _tallied(self, shelves: Shelves, k: int) -> Iterator[tuple[Fragments, float]]:
+        tally = Tally(k, self.min_count, self._read_depth(k))
         labels = shelves.labels()
-        for done, shelf in enumerate(labels):
-            pieces = shelves.whole(shelf)
-            route = Route(pieces.rows["bin"] % _BINS_PER_SHELF, _BINS_PER_SHELF)
-            offsets = route.arrange(pieces.offsets()[:-1])
-            lengths = route.arrange(pieces.column("length"))
-            depths = route.arrange(pieces.column("depth"))
-            for place, run in route.groups():
-                share = (done + (place + 1) / _BINS_PER_SHELF) / len(labels)
-                yield tally.nodes(pieces.data, offsets[run], lengths[run], depths[run]), share
+        for done, shelf in enumerate(labels, 1):
+            yield tally.fragments(shelves.whole(shelf)), done / len(labels)
 
-    def _compacted(self, k: int, batches: Iterator[tuple[Nodes, float]]) -> Fragments:
+    def _compacted(self, k: int, batches: Iterator[tuple[Fragments, float]]) -> Fragments:
+        """Each batch comes with the share done."""
         team = self.reads.team
         parts = []
         size = 0
-        for nodes, share in batches:
-            part = nodes.as_fragments(k, merge=True)
+        for part, share in batches:
             parts.append(part)
             size += _BYTES_PER_FRAGMENT * len(part) + _BYTES_PER_LETTER * int(part.sizes.sum())
             self.budget.foresee(size, share, f"the graph of the {k}-mers")
@@ -141,61 +134,3 @@ class Builder:
         fragments = Fragments.concatenate(k, parts)
         del parts
         return compact(team, merge_locally(team, fragments), self.backend)
-
-
-def _no_pieces() -> tuple[Parcel, Array]:
-    return Parcel.empty(_PIECE), np.empty(0, np.int32)
-
-
-def _cut(sequences: Parcel, k: int, ranks: int, bins: int) -> tuple[Parcel, Array]:
-    """The pieces of reads or of drafts, and their owners."""
-    codes = sequences.codes()
-    starts = np.empty(len(codes), np.int64)
-    lengths = np.empty(len(codes), np.int32)
-    hashes = np.empty(len(codes), np.uint64)
-    count = kernels.cut_pieces(codes, len(codes), k, starts, lengths, hashes)
-    owners, own_bins = np.divmod(hashes[:count] % np.uint64(ranks * bins), np.uint64(bins))
-    rows = np.zeros(count, _PIECE)
-    rows["length"] = lengths[:count]
-    rows["bin"] = own_bins
-    if sequences.rows.dtype == _PIECE:
-        origins = sequences.offsets().searchsorted(starts[:count] // 2, side="right") - 1
-        rows["depth"] = sequences.rows["depth"][origins]
-    return Parcel.pack(rows, codes, starts[:count]), owners
-
-
-class _Tally:
-    """Turns one bin of pieces after another into nodes, in arrays that it uses again, and doubles when it must."""
-
-    def __init__(self, k: int, min_count: int, read_depth: int) -> None:
-        self._k = k
-        self._rules = (k, min_count, read_depth)
-        self._allocate(2 * _KMERS_PER_BIN)
-
-    def _allocate(self, capacity: int) -> None:
-        self._capacity = capacity
-        self._rows = np.empty((capacity, kmers.words_for(self._k) + kernels.PIECE_TALLY_WORDS), np.uint64)
-        self._nodes = Nodes(kmers.empty(capacity, self._k), np.empty(capacity, np.uint32), np.empty(capacity, np.uint8))
-
-    def nodes(self, packed: Array, offsets: Array, lengths: Array, depths: Array) -> Nodes:
-        """They are valid until the next call."""
-        while True:
-            index = np.zeros(2 * self._capacity, np.uint32)
-            rules = (*self._rules, self._capacity)
-            out = self._nodes
-            count = kernels.tally_pieces(
-                rules,
-                packed,
-                offsets,
-                lengths,
-                depths,
-                len(lengths),
-                index,
-                self._rows,
-                out.kmers,
-                out.counts,
-                out.masks,
-            )
-            if count >= 0:
-                return Nodes(out.kmers[:count], out.counts[:count], out.masks[:count])
-            self._allocate(2 * self._capacity)

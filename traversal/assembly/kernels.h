@@ -11,7 +11,8 @@ void pack_codes(const uint8_t *codes, const int64_t *starts, const int32_t *leng
 void unpack_codes(const uint8_t *packed, int64_t size, uint8_t *codes);
 
 /* pieces.c */
-int64_t cut_pieces(const uint8_t *codes, int64_t count, int k, int64_t *starts, int32_t *lengths, uint64_t *hashes);
+int64_t cut_pieces(const uint8_t *codes, int64_t count, int k, int64_t *starts, int32_t *lengths, uint64_t *hashes,
+                   bool *is_tied);
 enum { PIECE_TALLY_WORDS = 5 };
 typedef struct {
     int k;

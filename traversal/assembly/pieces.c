@@ -5,27 +5,39 @@
 #include "packed.h"
 
 enum {
-    MINIMIZER_LENGTH = 15,
-    RING = 256, /* holds the hashes of the m-mers of any k-mer */
+    MINIMIZER_LENGTH = 21, /* long enough that most occur once, and odd so that none is a palindrome */
+    RING = 256,            /* holds the hashes of the m-mers of any k-mer */
 };
 
-/* The latest position among `window` that end at `last`, whose hash is the least. */
-INLINE int64_t least_in_window(const uint64_t *ring, int64_t last, int window) {
-    int64_t least = last;
-    for (int64_t at = last - 1; at > last - window; at--)
-        if (ring[at % RING] < ring[least % RING]) least = at;
+/* The least hash in a window of m-mers. */
+typedef struct {
+    uint64_t hash;
+    uint64_t at; /* its latest position */
+    bool is_tied;
+} minimum;
+
+INLINE void consider(minimum *least, uint64_t hash, uint64_t at) {
+    if (LIKELY(hash > least->hash)) return;
+    *least = (minimum){.hash = hash, .at = at, .is_tied = hash == least->hash};
+}
+
+INLINE minimum least_in_window(const uint64_t *ring, uint64_t last, int window) {
+    const uint64_t first = last - window + 1;
+    minimum least = {.hash = ring[first % RING], .at = first};
+    for (uint64_t at = first + 1; at <= last; at++) consider(&least, ring[at % RING], at);
     return least;
 }
 
-/* The codes start and end with a break. Gives each piece's place among them and a hash of its minimizer. */
-int64_t cut_pieces(const uint8_t *codes, int64_t count, int k, int64_t *starts, int32_t *lengths, uint64_t *hashes) {
-    const int m = MIN(k, MINIMIZER_LENGTH);
+/* The codes start and end with a break. Gives each piece's place among them, a hash of its minimizer, and
+ * whether that occurs twice in it. Only then can one of its k-mers do so. */
+int64_t cut_pieces(const uint8_t *codes, int64_t count, int k, int64_t *starts, int32_t *lengths, uint64_t *hashes,
+                   bool *is_tied) {
+    const int m = MIN((k - 1) | 1, MINIMIZER_LENGTH);
     const int window = k - m + 1;
     uint64_t ring[RING];
     uint64_t forward = 0;
     uint64_t reverse = 0;
-    uint64_t least = 0;
-    int64_t least_at = 0;
+    minimum least = {0};
     int64_t run = 0; /* bases since the last break */
     int64_t pieces = 0;
     for (int64_t at = 0; at < count; at++) {
@@ -37,20 +49,21 @@ int64_t cut_pieces(const uint8_t *codes, int64_t count, int k, int64_t *starts, 
         push_last(&forward, m, 1, codes[at]);
         push_first(&reverse, m, 1, 3 - codes[at]);
         const uint64_t hash = mix64(~MIN(forward, reverse)); /* inverted, or poly-A would always be the least */
-        ring[at % RING] = hash;
+        ring[(uint64_t)at % RING] = hash;
         if (run < k) continue;
 
-        const uint64_t previous = least;
-        if (run == k || least_at <= at - window) least_at = least_in_window(ring, at, window);
-        else if (hash <= least) least_at = at;
-        least = ring[least_at % RING];
-        if (run > k && least == previous) {
+        const uint64_t previous = least.hash;
+        if (run == k || (int64_t)least.at <= at - window) least = least_in_window(ring, at, window);
+        else consider(&least, hash, at);
+        if (run > k && least.hash == previous) {
             lengths[pieces - 1]++;
+            is_tied[pieces - 1] |= least.is_tied || (int64_t)least.at == at;
             continue;
         }
         starts[pieces] = at - k;
         lengths[pieces] = k + 2;
-        hashes[pieces] = mix64(least);
+        hashes[pieces] = mix64(least.hash);
+        is_tied[pieces] = least.is_tied;
         pieces++;
     }
     return pieces;

@@ -64,13 +64,44 @@ int64_t seeds_of_reads(const uint8_t *packed, const int64_t *offsets, const int3
     return found;
 }
 
+enum { GROUP = 8 }; /* bases that are compared at once */
+
+/* Eight packed codes, as a byte each. */
+INLINE uint64_t spread_codes(const uint8_t *packed) {
+    uint32_t four_bytes;
+    memcpy(&four_bytes, packed, sizeof four_bytes);
+    uint64_t codes = four_bytes;
+    codes = (codes | codes << 16) & UINT64_C(0x0000ffff0000ffff);
+    codes = (codes | codes << 8) & UINT64_C(0x00ff00ff00ff00ff);
+    return (codes | codes << 4) & CODE_BITS * EACH_BYTE;
+}
+
+/* Whether the read's bases from an even position `at` are the contig's. `first` is the letter under its base 0. */
+INLINE bool group_matches(const uint8_t *read, int64_t at, const uint8_t *contig, int64_t first, bool flipped) {
+    uint64_t letters = load64(contig + (flipped ? first - at - (GROUP - 1) : first + at));
+    if (flipped) letters = __builtin_bswap64(letters);
+    uint64_t bases = letters >> 1 ^ letters >> 2;
+    if (flipped) bases = ~bases;
+    return ((spread_codes(read + at / 2) ^ bases) & BASE_BITS * EACH_BYTE) == 0;
+}
+
 INLINE bool read_fits(const uint8_t *read, int64_t length, bool flipped, int64_t left, const uint8_t *contig,
                       int64_t contig_length) {
-    const int64_t start = MAX(0, -left);
-    const int64_t stop = MIN(length, contig_length - left);
+    const int64_t over_left = MAX(0, -left);
+    const int64_t over_right = MAX(0, left + length - contig_length);
+    const int64_t start = flipped ? over_right : over_left;
+    const int64_t stop = length - (flipped ? over_left : over_right);
+    const int64_t first = flipped ? left + length - 1 : left;
     int64_t cost = 0;
-    for (int64_t at = start; at < stop; at++)
-        cost += mismatch_cost(strand_code_at(read, length, flipped, at), base_of_letter(contig[left + at]));
+    for (int64_t at = start; at < stop;) {
+        if (at % 2 == 0 && at + GROUP <= stop && group_matches(read, at, contig, first, flipped)) {
+            at += GROUP;
+            continue;
+        }
+        unsigned base = flipped ? 3 - base_of_letter(contig[first - at]) : base_of_letter(contig[first + at]);
+        cost += mismatch_cost(code_at(read, at), base);
+        at++;
+    }
     return cost <= allowance(stop - start);
 }
 
