@@ -125,7 +125,7 @@ class Storage(NamedTuple):
 class _Spilled(NamedTuple):
     offset: int
     row: np.dtype
-    count: int
+    row_count: int
     data_bytes: int
 
 
@@ -185,7 +185,7 @@ class Shelves:
     def _load(self, entry: _Spilled) -> Parcel:
         with self._open_file() as file:
             file.seek(entry.offset)
-            rows = np.frombuffer(file.read(entry.count * entry.row.itemsize), entry.row)
+            rows = np.frombuffer(file.read(entry.row_count * entry.row.itemsize), entry.row)
             data = np.frombuffer(file.read(entry.data_bytes), np.uint8)
         return Parcel(rows, data)
 

@@ -20,6 +20,7 @@ _WEAK_RATIO = 0.1  # of the rival's depth, as in MEGAHIT
 _FAINT_DEPTH = 3.5  # two or three reads, which may share an error. Such a chain is weak
 _FAINT_RATIO = 0.35  # already below this share
 _BUBBLE_KS = 10
+_MINOR_ARM = 0.3  # before the last round, an arm goes only below this share of the other
 _ARM_DIFFERENCE = 0.03  # of their size, by which two arms may differ and still be versions of one sequence,
 _ARM_SLACK = 6  # and so many bases more
 _SPECK_LENGTH = 100  # a chain on its own that is shorter than this and than 2k is better found again by a walk
@@ -60,14 +61,15 @@ def _flawed_chains(graph: Neighbourhood, is_last: bool) -> dict[str, Array]:
     weak = (chains.mean_counts < ratios * rival_counts) & (lengths <= _WEAK_KS * chains.k) & ~tips
 
     # Arms of like depth are copies of a repeat, or strains. A larger k may yet tell them apart.
-    bubbles = _lesser_arms(graph) & ~weak if is_last else np.zeros_like(tips)
+    bubbles = _lesser_arms(graph, 1 if is_last else _MINOR_ARM) & ~weak
     specks = ~is_linked & (lengths < min(_TIP_KS * chains.k, _SPECK_LENGTH))
     return {"tips": tips, "weak_chains": weak, "bubbles": bubbles, "specks": specks}
 
 
-def _lesser_arms(graph: Neighbourhood) -> Array:
-    """Collective: the arms of bubbles that are versions of a stronger arm."""
+def _lesser_arms(graph: Neighbourhood, share: float) -> Array:
+    """Collective: the arms of bubbles that are versions of a stronger arm, with at most this share of its depth."""
     sizes = graph.chains.sizes
     is_weaker, strongest = graph.bubbles()
     is_alike = np.abs(sizes - size_of(strongest)) <= _ARM_SLACK + _ARM_DIFFERENCE * sizes
-    return is_weaker & is_alike & (sizes <= _BUBBLE_KS * graph.chains.k)
+    is_minor = mean_count_of(graph.strengths) <= share * mean_count_of(strongest)
+    return is_weaker & is_alike & is_minor & (sizes <= _BUBBLE_KS * graph.chains.k)
