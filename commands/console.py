@@ -154,7 +154,8 @@ def _result_lines(command: str, results: dict[str, Any]) -> Iterator[str]:
         yield _cleaning_line(results["cleaning"])
     if "n50" in results:
         lengths = "{total_length:,} bases, N50 {n50:,}, longest {longest:,}".format(**results)
-        yield f"{results['sequences']:,} {command}, {lengths}"
+        noun = "contigs" if command == "assemble" else command
+        yield f"{results['sequences']:,} {noun}, {lengths}"
     if "per_kmer" in results:
         costs = "{gets:.2f} gets and {compare_swaps:.2f} compare-and-swaps".format(**results["per_kmer"])
         yield f"for each k-mer: {costs} (the paper: one of each)"

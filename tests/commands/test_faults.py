@@ -144,6 +144,7 @@ cli.main()
     assert done.returncode != 0 and errors_in(done.stderr) == ["contigo: error: only here (on rank 1)"]
 
 
+@pytest.mark.slow
 def test_a_rank_that_has_used_every_byte_of_its_ulimit_can_still_say_so(job):
     fill = "held = None\nwhile True: held = [held, bytes(400)]"
     command = ["sh", "-c", 'ulimit -v 600000; exec "$@"', "sh", sys.executable, "-c", SABOTAGED, "count", fill, *job]

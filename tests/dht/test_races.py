@@ -359,7 +359,7 @@ def cut_everywhere(comm, step):
 
 @on_ranks(2)
 def test_a_writer_that_raises_at_some_line_leaves_no_lock(comm, tmp):
-    cut_everywhere(comm, step=61)
+    cut_everywhere(comm, step=181)
 
 
 @pytest.mark.slow

@@ -40,6 +40,7 @@ def records_in(log):
         return [Record(verb, bytes(body)) for verb, body in LogReader(str(log), file.fileno()).records()]
 
 
+@pytest.mark.slow
 def test_a_log_torn_anywhere_keeps_its_whole_groups_and_can_go_on(written):
     table, log, ends = written
     whole = log.read_bytes()

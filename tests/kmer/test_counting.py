@@ -170,7 +170,7 @@ def test_spilling_changes_nothing_and_a_hopeless_limit_is_refused(comm, tmp):
         contigo.contigs(tmp / "in.fq", tmp / "no.fa", comm=comm, max_memory="20M")
 
 
-@on_ranks(1, 3)
+@on_ranks(2, slow=[1, 3])
 def test_indices(comm, tmp):
     from contigo.kmer import CountIndex, PositionIndex
 

@@ -82,6 +82,7 @@ def awkward_records(random):
     return samples.bare(records)
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @on_ranks(3, tuning="frame_bytes=2048,block_bytes=397,chunk_bytes=300")
 def test_records_cut_between_batches_and_ranks(comm, tmp):
