@@ -10,11 +10,12 @@ WORKERS ?= 2
 BIN := $(abspath $(VENV))/bin
 FOLDERS := commands dht kmer traversal
 C_FILES := $(shell find $(FOLDERS) -name '*.[ch]')
-PEERS := bcalm kmc redis-server ragout-examples art-nextgen-simulation-tools time iproute2
+PEERS := bcalm kmc redis-server ragout-examples art-nextgen-simulation-tools time iproute2 \
+    megahit gasic-examples unicycler-data
 PYTEST := $(BIN)/pytest -n $(WORKERS) --dist worksteal
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test test-all lint notebooks bench fuzz peers clean
+.PHONY: demo test test-all lint notebooks bench bench-megahit fuzz peers clean
 
 demo: $(VENV)/.installed
 	mkdir -p build/demo
@@ -42,13 +43,18 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
 
-bench: $(VENV)/.bench peers
+bench: $(VENV)/.bench peers bench-megahit
 	$(BIN)/python benchmarks/peers.py build/bench $(ROUNDS) $(BENCH)
 	$(BIN)/mpiexec -n 2 $(BIN)/python benchmarks/table.py
 	$(BIN)/python benchmarks/one_sided.py build/bench
 	$(CC) -O3 benchmarks/probing.c -o build/bench/probing && build/bench/probing
 	$(BIN)/python benchmarks/service.py build/bench
 	$(BIN)/python benchmarks/model.py build/bench
+	$(BIN)/python benchmarks/assembly.py build/bench contigo
+
+# MEGAHIT's slow runs. Their results are kept in build/bench, and are made only once.
+bench-megahit: $(VENV)/.bench peers
+	$(BIN)/python benchmarks/assembly.py build/bench megahit
 
 peers:
 	@dpkg -s $(PEERS) >/dev/null 2>&1 || { as=$$([ $$(id -u) = 0 ] || echo sudo); \

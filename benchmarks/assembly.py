@@ -1,6 +1,6 @@
 """Compares `contigo assemble` with MEGAHIT, on two cores and under QUAST.
 
-    python benchmarks/assembly.py FOLDER megahit [INPUT...]    the slow part: about 20 minutes for all inputs
+    python benchmarks/assembly.py FOLDER megahit [INPUT...]    the slow part
     python benchmarks/assembly.py FOLDER contigo [INPUT...]    the table, with whatever MEGAHIT has left in FOLDER
 
 MEGAHIT's contigs, time and memory are kept in FOLDER, and it is not run again where they are there. QUAST is

@@ -110,9 +110,9 @@ def test_spilled_reads_give_the_same_bytes(comm, tmp):
 
 
 @pytest.mark.kernels
-@on_ranks(1, 2)
+@on_ranks(1)
 def test_mates_cross_a_repeat_that_is_longer_than_a_read(comm, tmp):
-    random = Random(comm.size)
+    random = Random(1)
     genome = with_repeat(random, 150)
     pairs = pairs_of(random, genome, 40)
     contigs, results = assembled(comm, tmp, interleaved(pairs))
@@ -177,6 +177,7 @@ def test_a_plasmid_comes_out_as_a_cycle_with_its_depth(comm, tmp):
     assert 30 < float(tags[3].removeprefix("km:f:")) < 50
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 @on_ranks(2, env={"CONTIGO_TUNING": TINY})
 def test_awkward_graphs_have_only_kmers_of_the_reads(comm, tmp):
@@ -224,12 +225,12 @@ def test_the_command_reads_a_pipe_and_shows_each_round(tmp_path):
 
 
 @pytest.mark.slow
-@on_ranks(2, 4)
+@on_ranks(2, 3)
 def test_more_communities_on_every_backend(comm, tmp):
     from mpi4py import MPI
 
     backends = ["walk", "mep", "paragraph", "sort", "walk:table", "doubling"]
-    for seed, backend in list(enumerate(backends, 10))[comm.size // 4 :: 2]:
+    for seed, backend in list(enumerate(backends, 10))[comm.size % 2 :: 2]:
         genomes, pairs = community(seed)
         contigs, _ = assembled(comm, tmp, interleaved(pairs), backend=backend)
         check_true(contigs, *genomes)

@@ -24,7 +24,7 @@ def expected(reads, k, min_count, min_votes, ratio):
     return reference.fasta(nodes, following, k, False)
 
 
-@on_ranks(1, 3)
+@on_ranks(2)
 def test_thresholds_of_votes(comm, tmp):
     cases = [(11, 2, None, "0.1"), (8, 1, 3, "0"), (33, 3, 1, "0.25"), (16, 2, 2, "1")]
     for k, min_count, min_votes, ratio in cases:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...dht.local.native import Array, kernels
 from ...dht.local.routing import Ragged, slices_by_size
+from ...dht.rma.team import Team
 from ...dht.run.memory import Budget
 from ...kmer import kmers
 from ...kmer.counting.bins import BinCounter
@@ -51,6 +52,12 @@ class Drafts(NamedTuple):
 def depths_of(contigs: Fragments) -> Array:
     """In reads."""
     return contigs.mean_counts / _ONE_READ
+
+
+def mean_depth(team: Team, contigs: Fragments) -> float:
+    """Collective: of all ranks' k-mers, in reads."""
+    depths, size = team.sums(contigs.depths["sum"].sum(), contigs.sizes.sum())
+    return depths / (_ONE_READ * max(size, 1))
 
 
 def in_whole_reads(contigs: Fragments) -> Fragments:

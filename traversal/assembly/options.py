@@ -13,10 +13,9 @@ from ...kmer.options import DEFAULT_MIN_COUNT, DEFAULT_MIN_QUALITY, HIGHEST_QUAL
 from ..backends.lists import Backend
 from ..backends.registry import resolve
 
-# The last is below the default --min-length: a contig that is shorter than k has no k-mer, and would be lost.
-_SERIES = (21, 31, 45, 63, 95, 127, 159, 199)
+_SERIES = (21, 31, 45, 63, 95, 127, 159, 207, 255)  # most fill their last 64-bit word
 _SHARE_OF_READ = 0.9  # a longer k-mer lies in too few reads,
-_SHARE_OF_INSERT = 0.6  # but mates extend contigs far enough for one up to this
+_SHARE_OF_INSERT = 0.7  # but mates extend contigs far enough for one up to this
 
 
 @dataclass(frozen=True, kw_only=True)

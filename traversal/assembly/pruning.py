@@ -4,6 +4,7 @@ A chain's *rival* is the chain that would carry on in its place, as `Neighbourho
 """
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,27 @@ from ...dht.rma.team import Team
 from ..backends.lists import Backend
 from ..chains.cleaning import Neighbourhood, mean_count_of, size_of
 from ..chains.fragments import Fragments
-from .graphs import depths_of
+from .graphs import depths_of, mean_depth
 
-_TIP_KS = 2  # one error makes a tip of under 2k bases
-_WEAK_KS = 4  # and a few errors in one read make a chain of up to this many k
-_WEAK_RATIO = 0.1  # of the rival's depth, as in MEGAHIT
+
+class _Limits(NamedTuple):
+    tip_ks: int  # the longest tip, in multiples of k
+    weak_ratio: float  # of the rival's depth
+    minor_arm: float  # before the last round, the arm of a bubble goes only below this share of the other's depth
+
+
+# One error makes a tip of under 2k bases. Arms of like depth may be copies of a repeat, which a larger k tells apart.
+_CAUTIOUS = _Limits(tip_ks=2, weak_ratio=0.1, minor_arm=0.3)
+# A deep sample shows its rare variants too, as a virus does. They are known from the single copies of a repeat by
+# being well below the graph's mean depth.
+_FOR_VARIANTS = _Limits(tip_ks=3, weak_ratio=0.25, minor_arm=0.5)
+_DEEP_SAMPLE = 80  # the graph's mean depth
+_VARIANT_SHARE = 0.5  # of that mean
+
+_WEAK_KS = 4  # a few errors in one read make a chain of up to this many k
 _FAINT_DEPTH = 3.5  # two or three reads, which may share an error. Such a chain is weak
 _FAINT_RATIO = 0.35  # already below this share
 _BUBBLE_KS = 10
-_MINOR_ARM = 0.3  # before the last round, an arm goes only below this share of the other
 _ARM_DIFFERENCE = 0.03  # of their size, by which two arms may differ and still be versions of one sequence,
 _ARM_SLACK = 6  # and so many bases more
 _SPECK_LENGTH = 100  # a chain on its own that is shorter than this and than 2k is better found again by a walk
@@ -33,14 +46,18 @@ def prune(team: Team, chains: Fragments, backend: Backend, is_last: bool) -> tup
     removed: Counter[str] = Counter()
     while True:
         graph = Neighbourhood(team, chains)
-        flaws = _flawed_chains(graph, is_last)
+        sample_depth = mean_depth(team, chains)
+        is_deep = sample_depth >= _DEEP_SAMPLE
+        may_be_variant = is_deep & (depths_of(chains) < _VARIANT_SHARE * sample_depth)
+        flaws = _flawed_chains(graph, may_be_variant, is_last)
         counts = team.sums(*map(np.count_nonzero, flaws.values()))
         removed.update(dict(zip(flaws, counts, strict=True)))
         if any(counts):
             gone = np.logical_or.reduce(list(flaws.values()))
             chains = graph.without(gone, False, backend)
             continue
-        weak_ways = graph.weak_links(_WEAK_RATIO)  # only now, since a flawed chain is the surer explanation
+        limits = _FOR_VARIANTS if is_deep else _CAUTIOUS
+        weak_ways = graph.weak_links(limits.weak_ratio)  # only now, since a flawed chain is the surer explanation
         ways = team.sum(np.count_nonzero(weak_ways))
         if not ways:
             return chains, {kind: removed[kind] for kind in _KINDS}
@@ -48,25 +65,25 @@ def prune(team: Team, chains: Fragments, backend: Backend, is_last: bool) -> tup
         chains = graph.without(np.zeros(len(chains), bool), weak_ways, backend)
 
 
-def _flawed_chains(graph: Neighbourhood, is_last: bool) -> dict[str, Array]:
+def _flawed_chains(graph: Neighbourhood, may_be_variant: Array, is_last: bool) -> dict[str, Array]:
     """Collective: for each kind of flaw, which chains have it and no earlier one."""
     chains = graph.chains
     lengths = chains.letters.lengths
+    tip_ks, weak_ratios, minor_arms = np.where(may_be_variant[:, None], _FOR_VARIANTS, _CAUTIOUS).T
     is_linked = graph.degrees.any(axis=1)
     is_tip, rivals = graph.tips()
-    tips = is_tip & (lengths <= _TIP_KS * chains.k) & (rivals > graph.strengths)
+    tips = is_tip & (lengths <= tip_ks * chains.k) & (rivals > graph.strengths)
 
     rival_counts = mean_count_of(np.where(is_linked, rivals, 0))
-    ratios = np.where(depths_of(chains) <= _FAINT_DEPTH, _FAINT_RATIO, _WEAK_RATIO)
+    ratios = np.where(depths_of(chains) <= _FAINT_DEPTH, _FAINT_RATIO, weak_ratios)
     weak = (chains.mean_counts < ratios * rival_counts) & (lengths <= _WEAK_KS * chains.k) & ~tips
 
-    # Arms of like depth are copies of a repeat, or strains. A larger k may yet tell them apart.
-    bubbles = _lesser_arms(graph, 1 if is_last else _MINOR_ARM) & ~weak
-    specks = ~is_linked & (lengths < min(_TIP_KS * chains.k, _SPECK_LENGTH))
+    bubbles = _lesser_arms(graph, 1 if is_last else minor_arms) & ~weak
+    specks = ~is_linked & (lengths < min(_CAUTIOUS.tip_ks * chains.k, _SPECK_LENGTH))
     return {"tips": tips, "weak_chains": weak, "bubbles": bubbles, "specks": specks}
 
 
-def _lesser_arms(graph: Neighbourhood, share: float) -> Array:
+def _lesser_arms(graph: Neighbourhood, share: Array | float) -> Array:
     """Collective: the arms of bubbles that are versions of a stronger arm, with at most this share of its depth."""
     sizes = graph.chains.sizes
     is_weaker, strongest = graph.bubbles()
