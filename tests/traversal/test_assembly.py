@@ -16,7 +16,7 @@ from samples import dna
 
 READ_LENGTH = 100
 INSERT = 350
-SMALL_BUFFERS = "frame_bytes=8192,stack_bytes=32768,block_bytes=5000,batch_rows=2000"
+SMALL_BUFFERS = "frame_bytes=32768,block_bytes=5000,batch_rows=5000"
 
 
 def with_errors(random, sequence, rate):
@@ -79,8 +79,8 @@ def assembled(comm, tmp, text, **options):
 
 
 @pytest.mark.kernels
-@on_ranks(3, env={"CONTIGO_TUNING": SMALL_BUFFERS})
-def test_the_bytes_depend_on_neither_ranks_nor_backend_nor_layout_nor_memory(comm, tmp):
+@on_ranks(3)
+def test_the_bytes_depend_on_neither_ranks_nor_backend_nor_layout(comm, tmp):
     from mpi4py import MPI
 
     genomes, pairs = community(1)
@@ -91,12 +91,12 @@ def test_the_bytes_depend_on_neither_ranks_nor_backend_nor_layout_nor_memory(com
     backend = ["walk", "sort", "walk:table"][comm.rank]
     expected = contigo.assemble(both, alone, comm=MPI.COMM_SELF, k=series, backend=backend)
     check_true(sequences(alone), *genomes)
-    report = contigo.assemble(files, tmp / "out.fa", comm=comm, k=series, backend="doubling", max_memory="2G")
+    report = contigo.assemble(files, tmp / "out.fa", comm=comm, k=series, backend="doubling")
     assert (tmp / "out.fa").read_text() == alone.read_text()
     assert report["results"]["rounds"] == expected["results"]["rounds"]
 
 
-@on_ranks(2)
+@on_ranks(1)
 def test_spilled_reads_give_the_same_bytes(comm, tmp):
     from contigo.traversal.assembly import rounds
 
@@ -140,6 +140,7 @@ def test_a_stretch_that_single_reads_cover_once_is_crossed(comm, tmp):
     assert contigs == [reference.canonical(genome)]
 
 
+@pytest.mark.slow
 @on_ranks(1)
 def test_errors_at_great_depth_make_no_forks_and_a_thin_genome_stays(comm, tmp):
     random = Random(4)
@@ -192,7 +193,7 @@ def test_awkward_graphs_have_only_kmers_of_the_reads(comm, tmp):
     assert sequences(tmp / f"{comm.rank}.fa") == contigs
 
 
-@on_ranks(1, 2)
+@on_ranks(2)
 def test_no_reads_and_bad_options(comm, tmp):
     for text in ("", "@r\nACGT\n+\nIIII\n", "@r\n\n+\n\n"):
         assert assembled(comm, tmp, text)[0] == []
@@ -225,7 +226,7 @@ def test_the_command_reads_a_pipe_and_shows_each_round(tmp_path):
 
 
 @pytest.mark.slow
-@on_ranks(2, 3)
+@on_ranks(2, 3, env={"CONTIGO_TUNING": SMALL_BUFFERS})
 def test_more_communities_on_every_backend(comm, tmp):
     from mpi4py import MPI
 

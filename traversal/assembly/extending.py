@@ -43,7 +43,8 @@ def extend(team: Team, contigs: Fragments, recruits: Shelves, next_k: int) -> tu
         team.poll()
     names = ("bases", *_REASONS)
     totals = team.sums(*(tally[name] for name in names))
-    return _drafts(contigs, *_longest(offers, 2 * len(contigs))), dict(zip(names, totals, strict=True))
+    extensions, trusted = _longest(offers, 2 * len(contigs))
+    return _drafts(contigs, extensions, trusted), dict(zip(names, totals, strict=True))
 
 
 def _walk(contigs: Fragments, is_deep: Array, recruits: Parcel) -> tuple[_Extensions, Array]:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -142,7 +142,7 @@ class Shelves:
         if self._file is not None:
             self._file.close()
 
-    def labels(self) -> list:
+    def labels(self) -> list[Any]:
         return list(self._shelves)
 
     def put(self, key: Hashable, parcel: Parcel) -> None:

@@ -53,9 +53,9 @@ class Placer:
         """Every placement that fits. Most reads lie inside the contig of their first seed, and need no other."""
         quick = self._fitting(reads, np.arange(len(reads)), most_seeds=1)
         quick = take(quick, np.flatnonzero(lies_inside(quick)))
-        is_open_case = np.ones(len(reads), bool)
-        is_open_case[quick["read"]] = False
-        thorough = self._fitting(reads, np.flatnonzero(is_open_case), _ALL_SEEDS)
+        is_unsettled = np.ones(len(reads), bool)
+        is_unsettled[quick["read"]] = False
+        thorough = self._fitting(reads, np.flatnonzero(is_unsettled), _ALL_SEEDS)
         return np.concatenate([quick, thorough], dtype=PLACEMENT)
 
     def _table_of_seeds(self) -> Table:

@@ -57,7 +57,7 @@ def prune(team: Team, chains: Fragments, backend: Backend, is_last: bool) -> tup
             chains = graph.without(gone, False, backend)
             continue
         limits = _FOR_VARIANTS if is_deep else _CAUTIOUS
-        weak_ways = graph.weak_links(limits.weak_ratio)  # only now, since a flawed chain is the surer explanation
+        weak_ways = graph.weak_links(limits.weak_ratio)  # only now: a flawed chain is the surer explanation
         ways = team.sum(np.count_nonzero(weak_ways))
         if not ways:
             return chains, {kind: removed[kind] for kind in _KINDS}

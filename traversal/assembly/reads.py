@@ -26,7 +26,6 @@ _NEEDED = "needed"  # the one shelf of the reads that are dealt
 
 class Library(NamedTuple):
     name: str
-    first: int  # the number of its first read
     pairs: int
 
 
@@ -149,16 +148,16 @@ def _counts_by_file(reader: Reader) -> Array:
 def _libraries(names: list[str], counts: list[int]) -> tuple[list[Library], list[_File]]:
     libraries: list[Library] = []
     files: list[_File] = []
-    first = 0
+    first = 0  # the number of the next library's first read
     while len(files) < len(names):
         index = len(files)
         count = counts[index]
         if counts[index + 1 : index + 2] == [count]:
             files.append(_File(len(libraries), first, step=2))
             files.append(_File(len(libraries), first + 1, step=2))
-            libraries.append(Library(f"{names[index]} and {names[index + 1]}", first, pairs=count))
+            libraries.append(Library(f"{names[index]} and {names[index + 1]}", pairs=count))
         else:
             files.append(_File(len(libraries), first, step=1))
-            libraries.append(Library(names[index], first, pairs=(count + 1) // 2))
+            libraries.append(Library(names[index], pairs=(count + 1) // 2))
         first += 2 * libraries[-1].pairs
     return libraries, files

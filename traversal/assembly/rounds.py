@@ -56,7 +56,8 @@ class _Assembly:
     """Collective, as are its methods. Creating it reads the inputs."""
 
     def __init__(self, job: Job, inputs: PathLike | Sequence[PathLike], settings: AssemblyOptions) -> None:
-        team = self._team = job.team
+        team = job.team
+        self._team = team
         self._results = job.results
         self._settings = settings
         self._backend = resolve(settings.backend)
