@@ -45,7 +45,7 @@ class Network:
     def measured(cls, prefix: Command) -> "Network":
         text = subprocess.check_output([*prefix, *mpiexec(2), CONTIGO, "doctor"], text=True)
         times = {name.strip(): float(time) / 1e6 for name, time in re.findall(r"(.+?) +([\d.]+) microseconds", text)}
-        return cls(times["fetch-and-add"], times["256 to a flush, each"], times["put or get, 1 MB"] / 2**20)
+        return cls(times["fetch-and-add"], times["256 at once, each"], times["put or get, 1 MB"] / 2**20)
 
 
 @dataclass(frozen=True)
