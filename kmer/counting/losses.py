@@ -20,7 +20,7 @@ _NOTABLE = 0.2  # a cause is named if it explains this share of a loss
 
 def _has_dead_end(masks: Array) -> Array:
     """Whether no base follows on one of a k-mer's sides."""
-    return (masks < 16) | (masks % 16 == 0)
+    return (masks < 16) | (masks & 15 == 0)
 
 
 class Losses:
