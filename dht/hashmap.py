@@ -209,7 +209,7 @@ class HashMap(Container):
             numbers = "integers or floats" if "f" in kinds else "integers"
             raise UsageError(f"{call} needs values that are 32-bit or 64-bit {numbers}, not {dtype}")
 
-    def _update(self, operation: int, keys: Batchlike, new: Batchlike, old: Batchlike = 0) -> tuple[Array, Array]:
+    def _update(self, operation: int, keys: Batchlike, new: Batchlike, old: Batchlike = None) -> tuple[Array, Array]:
         """Change the numbers of the keys that are there."""
         assert isinstance(self._value, Codec)
         possible, mask = self._sought(keys)
@@ -222,7 +222,9 @@ class HashMap(Container):
         before = np.zeros((len(possible), 1), np.int64)
         fields = self._value.combinable_fields("add")
         key_items = self._key_items(possible)
-        batch = Batch(operation, key_items, operands(new), expected=operands(old), fields=fields, before=before)
+        values = operands(new)
+        expected = operands(old) if operation == kernels.OP_COMPARE_SWAP else None
+        batch = Batch(operation, key_items, values, expected=expected, fields=fields, before=before)
         self._storage.transport.write(batch)
         numbers = np.ascontiguousarray(self._value.view(before))
         return spread(numbers, mask), spread(batch.outcomes.view(bool), mask)

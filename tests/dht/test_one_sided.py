@@ -360,7 +360,8 @@ def test_an_insert_that_cannot_grow_leaves_the_table_as_it_was(comm, tmp):
                     table.put(keys[:1000], old)
                 table.remove(keys[:3])
                 before = contents(table)
-                table._storage.grow_part = partial(table._storage.grow_part) if count == 4000 else lambda keys: None
+                if count == 20:
+                    table._storage.grow_part = lambda keys: None
                 batch = keys[:20] * 2 + keys[-count:]
                 with_little_shared_memory(0, partial(table.insert, batch, new, combine=combine))
                 assert contents(table) == before and table.size() == len(before)
